@@ -1,0 +1,1 @@
+"""Containers and readers. Nothing here imports JAX."""

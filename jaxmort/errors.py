@@ -1,0 +1,39 @@
+"""The exception and the warnings that jaxmort raises."""
+
+import warnings
+from collections.abc import Iterable
+from difflib import get_close_matches
+from inspect import currentframe
+from pathlib import Path
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause and a remedy."""
+
+
+class DataWarning(UserWarning):
+    """Part of the data was left out or needed an assumption."""
+
+
+class FitWarning(UserWarning):
+    """A fit or replicate failed, or a figure that was asked for does not exist."""
+
+
+class OverdispersionWarning(UserWarning):
+    """The counts vary more than the loss assumes, so the plain intervals are too narrow."""
+
+
+def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    known = list(known)
+    near = get_close_matches(str(name).lower(), known, n=1) or get_close_matches(str(name), known, n=1)
+    hint = f"did you mean {near[0]!r}? " if near else ""
+    return InputError(f"unknown {kind} {name!r}; {hint}choose from {', '.join(known) or 'none'}")
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line outside jaxmort, however deep the call."""
+    package, frame, level = str(Path(__file__).parent), currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
