@@ -1,0 +1,1 @@
+"""Life tables, and the conversions between death rates and probabilities of dying."""
