@@ -1,10 +1,16 @@
 """Deaths and exposures, or rates, of many populations as dense arrays."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxmort.data.grids import cell_label, keep_cells
+from jaxmort.data.keys import as_list, as_positions, describe, key_frame, key_names, matching, subset, summarise
+from jaxmort.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,5 +37,107 @@ class Data:
         """`counts`, `mx`, `qx` or `lx`."""
         return "counts" if "deaths" in self.values else next(iter(self.values))
 
+    @property
+    def keys(self) -> list[str]:
+        """The names of the keys; empty for a single population without any."""
+        return key_names(self.index)
+
     def __len__(self) -> int:
         return len(self.index)
+
+    def __repr__(self) -> str:
+        held = "deaths and exposures" if self.kind == "counts" else self.kind
+        lines = [f"Data: {held} of {len(self):,} population{'s' * (len(self) != 1)}, ages {self._span()}"]
+        lines += [f"  {name}: {summarise(self.index.unique(name))}" for name in self.keys]
+        if len(self.covariates.columns):
+            lines.append(f"  covariates: {', '.join(map(str, self.covariates.columns))}")
+        return "\n".join(lines)
+
+    def describe(self, position: int) -> str:
+        """The label of the population at a position, such as `sex=female, year=1974`."""
+        return describe(self.index, position)
+
+    def select(self, /, **keys: Any) -> "Data":
+        """The populations with the given values of keys or covariates: one value, a list or a range for each.
+
+        `age=` keeps the cells that start at the given ages. Every key stays in the index.
+
+        Example:
+            data.select(sex="female", year=range(2000, 2013), age=range(30, 99))
+        """
+        wanted = {name: value for name, value in keys.items() if name != "age"}
+        data = self.take(matching(self._labels(), wanted, also=["age"]))
+        keep = ~np.isnan(data.edges[:, 1:])
+        if "age" in keys:
+            keep &= np.isin(data.edges[:, :-1], _starting_ages(keys["age"]))
+            if not keep.any():
+                raise InputError(f"no cell starts at age={keys['age']!r}; the data have ages {data._span()}")
+        elif len(data.edges) == 1:
+            return data
+        return data._keep(keep)
+
+    def take(self, positions: Any) -> "Data":
+        """The populations at the given positions (whole numbers, a slice or a mask), in that order."""
+        rows = as_positions(positions, len(self))
+        index = subset(self.index, rows)
+        return Data(
+            index,
+            self.edges if len(self.edges) == 1 else self.edges[rows],
+            {name: array[rows] for name, array in self.values.items()},
+            self.covariates.iloc[rows].set_axis(index),
+        )
+
+    def between(self, first: float, last: float) -> "Data":
+        """The cells that start at ages from `first` to `last`, both included: `(30, 99)` includes `99+`."""
+        if not (isinstance(first, Real) and isinstance(last, Real) and first <= last):
+            raise InputError(f"ages must be two numbers, the first no greater than the last; got {first!r}, {last!r}")
+        start, end = self.edges[:, :-1], self.edges[:, 1:]
+        keep = (start >= first) & (start <= last) & ~np.isnan(end)
+        if first < np.nanmin(start) or np.nanmax(end) <= last < np.inf:
+            raise InputError(
+                f"ages {first:g} to {last:g} reach outside the data, which have ages {self._span()}; "
+                "ask for ages within that range"
+            )
+        if not keep.any():
+            raise InputError(f"no cell starts at ages {first:g} to {last:g}; the data have ages {self._span()}")
+        if len(self.edges) > 1:
+            return self._keep(keep)
+        low, high = np.flatnonzero(keep[0])[[0, -1]]
+        values = {name: array[:, low : high + 1] for name, array in self.values.items()}
+        return replace(self, edges=self.edges[:, low : high + 2], values=values)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A tidy table, a row per cell: keys, `age`, `width`, the values, covariates. `jm.read` reads it back."""
+        shape = (len(self), self.edges.shape[1] - 1)
+        start, end = np.broadcast_to(self.edges[:, :-1], shape), np.broadcast_to(self.edges[:, 1:], shape)
+        real = ~np.isnan(end)
+        age, rows = start[real], np.nonzero(real)[0]
+        cells = {"age": age if (age % 1).any() else age.astype(np.int64), "width": end[real] - age}
+        cells |= {name: array[real] for name, array in self.values.items()}
+        labels = self._labels().iloc[rows].reset_index(drop=True)
+        frame = pd.concat([labels[self.keys], pd.DataFrame(cells), labels.drop(columns=self.keys)], axis=1)
+        # A key with one value looks like a covariate; this note lets the reader tell them apart.
+        frame.attrs["keys"] = self.keys
+        return frame
+
+    def _labels(self) -> pd.DataFrame:
+        return pd.concat([key_frame(self.index), self.covariates.reset_index(drop=True)], axis=1)
+
+    def _keep(self, keep: np.ndarray) -> "Data":
+        keep = np.broadcast_to(keep, (len(self), keep.shape[1]))
+        edges, values = keep_cells(self.edges, self.values, keep)
+        return replace(self, edges=edges, values=values)
+
+    def _span(self) -> str:
+        start, end = self.edges[:, :-1], self.edges[:, 1:]
+        top = np.nanmax(end)
+        return f"{np.nanmin(start):g} to {cell_label(start[end == top].max(), top)}"
+
+
+def _starting_ages(asked: Any) -> list[float]:
+    if isinstance(asked, tuple) and len(asked) == 2:
+        raise InputError(f"age={asked!r} could be two ages or a range; give a list, a range, or use between{asked!r}")
+    ages = as_list(asked)
+    if not all(isinstance(age, Real) for age in ages):
+        raise InputError(f"age={asked!r} must be the starting age of a cell, or a list or range of them")
+    return ages

@@ -1,0 +1,148 @@
+"""Age labels as people write them, and the cells that a list of starting ages implies."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.errors import InputError
+
+_NUMBER = r"(\d{1,9}(?:[.,]\d{1,17})?)"
+_UNITS = re.compile(r"(?<![a-z])(?:years?|yrs?|y|aged?s?|old|of|jahren?|ans|años)(?![a-z])\.?")
+_ABOVE = r"(?:and|or|&|und|et|y) ?(?:over|older|above|more|up|higher|mehr|älter|plus|más|\+)|\+|plus|over|-|\.\.\."
+_SINGLE = re.compile(_NUMBER)
+_RANGE = re.compile(rf"{_NUMBER} ?(?:-{{1,2}}|to|through|bis|à|\.\.|_) ?{_NUMBER}")
+_UP_TO = re.compile(rf"{_NUMBER} ?(?:-|to|bis) ?(?:<|under|unter|less than) ?{_NUMBER}")
+_INTERVAL = re.compile(rf"\[ ?(\d{{1,9}}(?:\.\d+)?) ?[,;-] ?(\d{{1,9}}(?:\.\d+)?|inf) ?[)\[]")
+_UNDER = re.compile(rf"(?:<|under|below|less than|unter|_?lt) ?{_NUMBER}")
+_OPEN = re.compile(rf"{_NUMBER} ?(?:{_ABOVE})|(?:>=|≥|_?ge) ?{_NUMBER}")
+_TOTAL = re.compile(r"(?:grand )?totals?(?: ?,? ?\(?all ?\)?)?|all|sum|overall|insgesamt|gesamt|summe|ensemble")
+_UNKNOWN = re.compile(r"unk(?:nown)?|not stated|ns|not known|unspecified")
+_FOOTNOTE = re.compile(r"(?<=[\w+)]) ?(?:[*†‡¹²³]+|\[\w{1,7}(?: \d+)?\]|\([a-z]\))$")
+
+
+def _clean(label: str) -> str:
+    text = _FOOTNOTE.sub("", label.strip().lower())
+    text = re.sub("[‐‑‒–—−]", "-", text.lstrip("'"))
+    return " ".join(_UNITS.sub(" ", text).split()).rstrip(":")
+
+
+def _number(text: str) -> float:
+    return float(text.replace(",", "."))
+
+
+def parse_age(label: str) -> tuple[float, float] | None:
+    """The start and width of an age label, or None if it is none. A bare number has the width NaN."""
+    if len(label) > 80:
+        return None
+    text = _clean(label)
+    if _SINGLE.fullmatch(text):
+        return _number(text), np.nan
+    if found := _OPEN.fullmatch(text):
+        return _number(found[1] or found[2]), np.inf
+    if found := _UNDER.fullmatch(text):
+        return 0.0, _number(found[1])
+    if found := _UP_TO.fullmatch(text) or _INTERVAL.fullmatch(text):
+        return _number(found[1]), _number(found[2]) - _number(found[1])
+    if found := _RANGE.fullmatch(text):
+        return _number(found[1]), _number(found[2]) - _number(found[1]) + 1
+    return None
+
+
+def is_total(label: object) -> bool:
+    """Whether a label marks the sum over all ages."""
+    return isinstance(label, str) and len(label) <= 80 and bool(_TOTAL.fullmatch(_clean(label)))
+
+
+def is_unknown(label: object) -> bool:
+    """Whether a label marks the deaths whose age is not known."""
+    return isinstance(label, str) and len(label) <= 80 and bool(_UNKNOWN.fullmatch(_clean(label)))
+
+
+def _is_range(label: object) -> bool:
+    return isinstance(label, str) and bool(_RANGE.fullmatch(_clean(label)))
+
+
+def _read_label(label: object) -> tuple[float, float] | None:
+    if isinstance(label, pd.Interval):
+        whole = label.closed == "both"
+        return float(label.left), float(label.length) + whole
+    if isinstance(label, int | float | np.number) and not isinstance(label, bool):
+        return float(label), np.nan
+    return parse_age(label) if isinstance(label, str) else None
+
+
+def _not_an_age(label: object) -> str:
+    months = "jan|feb|mar|mär|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
+    if hasattr(label, "month") or re.search(rf"\b({months})\b|\d+[-/.]\d+[-/.]\d+", str(label).lower()):
+        return "it looks like a date, which is what a spreadsheet makes of '1-4'; format the column as text"
+    return "write ages as in 30, 30-34, <1 or 85+"
+
+
+def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
+    """The start and width of each row's age. The column's index says where each row is, for messages."""
+    if column.dtype.kind in "iuf":
+        age = column.to_numpy(dtype=np.float64, na_value=np.nan)
+        width = np.full(len(age), np.nan)
+    else:
+        codes, labels = pd.factorize(column)
+        cells = [_read_label(label) for label in labels]
+        for code, cell in enumerate(cells):
+            if cell is None or cell[1] <= 0:
+                raise InputError(
+                    f"{source}, {place(column, codes == code)}: {str(labels[code])[:60]!r} is not an age; "
+                    f"{_not_an_age(labels[code])}"
+                )
+        table = np.array([*cells, (np.nan, np.nan)], dtype=np.float64)
+        # In "0-1, 1-5, 5-10" each range ends where the next begins, so the upper age is not part of it.
+        ranges = np.flatnonzero([_is_range(label) for label in labels])
+        ranges = ranges[np.argsort(table[ranges, 0])]
+        low, high = table[ranges, 0], table[ranges].sum(axis=1) - 1
+        if len(ranges) > 1 and (high > low).all() and np.isin(high[:-1], low).all():
+            table[ranges, 1] -= 1
+        age, width = table[codes, 0], table[codes, 1]
+    bad = ~np.isfinite(age) | (age < 0)
+    if bad.any():
+        value = age[bad][0]
+        cause = "is missing; fill it in or remove the row" if np.isnan(value) else f"{value:g} is negative or infinite"
+        raise InputError(f"{source}, {place(column, bad)}: the age {cause}")
+    return age, width
+
+
+def place(column: pd.Series, mask: np.ndarray) -> str:
+    """Where the first marked value of a column stands: `line 7` in a file, `row 6` in a DataFrame."""
+    return f"{'line' if column.index.name == 'line' else 'row'} {column.index[int(np.argmax(mask))]}"
+
+
+def _skips(start: np.ndarray, step: np.ndarray, usual: float) -> np.ndarray:
+    """Which steps between starting ages jump over absent rows, rather than span a wider group."""
+    regular = step == usual
+    later = np.logical_or.accumulate(regular[::-1])[::-1]
+    multiple = (step > usual) & (np.round(step / usual, 6) % 1 == 0)
+    if usual == 1:
+        # Single years may give way to groups, as in 0, 1, 5, 10; groups do not give way to single years.
+        return multiple & (later | (step < 4) | (start[1:] % 5 != 0))
+    return multiple & later & np.logical_or.accumulate(regular)
+
+
+def cell_ends(start: np.ndarray, width: np.ndarray, gaps: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Where one population's cells end, and which of them were taken to be followed by absent rows.
+
+    `start` is sorted, and `width` is NaN where the table does not give it. Without `gaps` no row is taken as absent.
+    """
+    free, skipped = np.isnan(width), np.zeros(len(start), dtype=bool)
+    end = start + width
+    if len(start) == 1:
+        return np.where(free, start + 1, end), skipped
+    step = np.round(np.diff(start), 9)
+    end[:-1] = np.where(free[:-1], start[1:], end[:-1])
+    if gaps and free[:-1].any():
+        steps, counts = np.unique(step, return_counts=True)
+        usual = steps[np.argmax(counts)]
+        skipped[:-1] = free[:-1] & _skips(start, step, usual)
+        end[skipped] = start[skipped] + usual
+    # Widths such as 1/12 do not add up exactly.
+    end[:-1] = np.where(np.isclose(end[:-1], start[1:], rtol=1e-9, atol=1e-9), start[1:], end[:-1])
+    if free[-1]:
+        end[-1] = start[-1] + (end[-2] - start[-2])
+    return end, skipped

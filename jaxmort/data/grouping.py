@@ -1,0 +1,78 @@
+"""Telling which columns of a table name its populations, and which only describe them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.keys import combine, first_rows
+
+USUAL_KEYS = ("country", "region", "group", "sex", "gender", "year", "period", "cohort")
+
+
+def _codes(column: pd.Series) -> np.ndarray:
+    return pd.factorize(column)[0] + 1
+
+
+class _Splits:
+    """How sets of columns divide the rows of a table."""
+
+    def __init__(self, labels: pd.DataFrame, age: np.ndarray) -> None:
+        self.codes = {name: _codes(labels[name]) for name in labels.columns}
+        self.age = pd.factorize(age)[0]
+
+    def groups(self, names: Sequence[str]) -> np.ndarray:
+        return combine((self.codes[name] for name in names), len(self.age))
+
+    def count(self, names: Sequence[str]) -> int:
+        return int(self.groups(names).max()) + 1
+
+    def cells(self, names: Sequence[str]) -> int:
+        """The number of distinct pairs of population and age."""
+        return len(pd.unique(self.groups(names) * (int(self.age.max()) + 1) + self.age))
+
+    def shatters(self, names: Sequence[str]) -> bool:
+        """Whether half the populations or more have one row, as when a row number or a rate is taken for a key."""
+        return bool(self.age.any() and np.mean(np.bincount(self.groups(names)) == 1) >= 0.5)
+
+
+def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = ()) -> list[str]:
+    """The keys of a table: the declared and the usual ones, and as few others as tell repeated ages apart."""
+    splits = _Splits(labels, age)
+    keys = [name for name in labels.columns if name in declared]
+    usual = [name for name in labels.columns if name in USUAL_KEYS and name not in keys]
+    # The coarsest goes first: of year and cohort, which follow from each other, it is the one that was tabulated.
+    for name in sorted(usual, key=lambda name: (splits.count([name]), USUAL_KEYS.index(name))):
+        trial = [*keys, name]
+        if not splits.codes[name].any() or (splits.shatters(trial) and splits.count(trial) > splits.count(keys)):
+            continue
+        # A `group` of "young" and "old" divides the ages, not the people.
+        follows_age = splits.cells([name]) == splits.cells([]) and splits.count([name]) > 1
+        if not (follows_age and name == "group" and splits.cells([]) < len(age)):
+            keys = trial
+    if splits.cells(keys) < len(age):
+        others = [name for name in labels.columns if name not in keys and not splits.shatters([*keys, name])]
+        best = splits.cells([*keys, *others])
+
+        def doubt(name: str) -> tuple[bool, bool, int]:
+            return not splits.codes[name].all(), labels[name].dtype.kind in "iuf", splits.count([name])
+
+        for name in sorted(reversed(others), key=doubt, reverse=True):
+            rest = [other for other in others if other != name]
+            if splits.cells([*keys, *rest]) == best:
+                others = rest
+        if not splits.shatters([*keys, *others]):
+            keys += others
+    return [name for name in labels.columns if name in keys]
+
+
+def constant_columns(labels: pd.DataFrame, population: np.ndarray) -> pd.DataFrame:
+    """The columns that are constant within every population, a row per population. Empty columns are left out."""
+    first = first_rows(population)
+    kept = []
+    for name in labels.columns:
+        codes = _codes(labels[name])
+        if codes.any() and (codes == codes[first][population]).all():
+            kept.append(name)
+    part = labels[kept].iloc[first]
+    return pd.DataFrame({name: part[name].tolist() for name in kept}, index=range(len(first)))
