@@ -1,13 +1,17 @@
 """Death rates and probabilities of dying from any kind of data, under the a(x) rule of `intervals`."""
 
 import numpy as np
-import pandas as pd
 
 from jaxmort.data.container import Data
 from jaxmort.lifetables import intervals
 
-_FEMALE = {"female", "females", "f", "woman", "women"}
-_MALE = {"male", "males", "m", "man", "men"}
+# The weight of the female rule for a(0).
+SEXES = {"female": 1.0, "male": 0.0, "total": 0.5}
+_SEX_LABELS = {
+    **dict.fromkeys(["female", "females", "f", "woman", "women"], "female"),
+    **dict.fromkeys(["male", "males", "m", "man", "men"], "male"),
+    **dict.fromkeys(["total", "t", "both", "both sexes", "all", "persons"], "total"),
+}
 
 
 def rates(data: Data) -> np.ndarray:
@@ -39,21 +43,21 @@ def cells(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return edges[:, :-1], np.diff(edges)
 
 
+def sex_labels(data: Data) -> list[object] | None:
+    """Each population's value of the key or covariate `sex`, if there is one."""
+    if "sex" in data.index.names:
+        return list(data.index.get_level_values("sex"))
+    return list(data.covariates["sex"]) if "sex" in data.covariates else None
+
+
+def sexes(data: Data) -> list[str | None]:
+    """Each population's sex as one of `SEXES`, or None where the data do not say."""
+    return [_SEX_LABELS.get(str(label).strip().lower()) for label in sex_labels(data) or [""] * len(data)]
+
+
 def female_weights(data: Data) -> np.ndarray:
     """A column with a row per population: 1 for females, 0 for males, and a half for both sexes or an unknown one."""
-    if "sex" in data.index.names:
-        labels = data.index.get_level_values("sex")
-    elif "sex" in data.covariates:
-        labels = pd.Index(data.covariates["sex"])
-    else:
-        return np.full((len(data), 1), 0.5)
-    return np.array([female_weight(label) for label in labels]).reshape(-1, 1)
-
-
-def female_weight(label: object) -> float:
-    """1 for a label that means female, 0 for one that means male, and otherwise a half."""
-    word = str(label).strip().lower()
-    return 1.0 if word in _FEMALE else 0.0 if word in _MALE else 0.5
+    return np.array([SEXES[sex or "total"] for sex in sexes(data)]).reshape(-1, 1)
 
 
 def _given_probabilities(data: Data) -> np.ndarray:

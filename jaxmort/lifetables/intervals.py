@@ -36,7 +36,7 @@ def years_from_rate(m: np.ndarray, age: np.ndarray, width: np.ndarray, female: n
     """a(x) from m(x). NaN where m is."""
     m, age, width, female = np.broadcast_arrays(m, age, width, female)
     years = np.where(np.isnan(m), np.nan, width / 2)
-    infant, wide = _is_infant(age, width), _is_wide(width) & ~np.isnan(m)
+    infant, wide = is_infant(age, width), _is_wide(width) & ~np.isnan(m)
     years[infant] = infant_years(m[infant], female[infant])
     years[wide] = _wide_years_from_rate(m[wide], age[wide], width[wide])
     with np.errstate(divide="ignore", over="ignore"):
@@ -53,7 +53,7 @@ def rate(q: np.ndarray, age: np.ndarray, width: np.ndarray, female: np.ndarray) 
     """m(x) from q(x). NaN in an open interval, whose q is 1 whatever its rate."""
     q, age, width, female = np.broadcast_arrays(np.where(np.isfinite(width), q, np.nan), age, width, female)
     years = np.where(np.isnan(q), np.nan, width / 2)
-    infant, wide = _is_infant(age, width), _is_wide(width) & ~np.isnan(q)
+    infant, wide = is_infant(age, width), _is_wide(width) & ~np.isnan(q)
     # a(0) depends so weakly on m(0) that each pass gains more than a digit.
     for _ in range(14):
         years[infant] = infant_years(q[infant] / (1 - (1 - years[infant]) * q[infant]), female[infant])
@@ -63,7 +63,8 @@ def rate(q: np.ndarray, age: np.ndarray, width: np.ndarray, female: np.ndarray) 
     return q / (width * (1 - q) + years * q)
 
 
-def _is_infant(age: np.ndarray, width: np.ndarray) -> np.ndarray:
+def is_infant(age: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """Whether an interval is the first year of life."""
     return (age == 0) & (np.abs(width - 1) <= _TOLERANCE)
 
 

@@ -1,14 +1,77 @@
 """Life tables of many populations at once, as one long table."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.errors import InputError
-from jaxmort.lifetables.conversions import cells
+from jaxmort.data.container import Data
+from jaxmort.data.keys import key_names
+from jaxmort.data.reading import read
+from jaxmort.errors import InputError, unknown
+from jaxmort.lifetables import closing, conversions, hmd, intervals
+from jaxmort.lifetables.columns import abridge, build
+from jaxmort.lifetables.conversions import SEXES, cells
+from jaxmort.lifetables.notes import Notes
 
 COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
+METHODS = ("observed", "hmd")
+
+
+def life_table(
+    data: Any,
+    *,
+    method: str = "observed",
+    radix: float = 100_000,
+    ages: Iterable[float] | None = None,
+    sex: str | None = None,
+) -> pd.DataFrame:
+    """The life table of every population, from deaths and exposures, `mx`, `qx` or `lx`.
+
+    Args:
+        data: A `Data`, or anything that `jm.read` takes, by single ages or age groups.
+        method: `"observed"` takes the rates as they are. `"hmd"` smooths old ages with a Kannisto curve and combines
+            the sexes as version 6 of the HMD Methods Protocol does.
+        radix: lx at the first age of the data.
+        ages: The first ages of wider groups to read off the table, such as `[0, 1, *range(5, 111, 5)]`. The last
+            group is open.
+        sex: `"female"`, `"male"` or `"total"`, for data without a `sex` key. It selects the rule for a(0).
+
+    Returns:
+        A row per population and age: the keys, `age`, `width`, `mx`, `qx`, `ax`, `lx`, `dx`, `Lx`, `Tx` and `ex`.
+        One `DataWarning` lists every rate that was assumed and every figure that is NaN.
+    """
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
+    if not isinstance(radix, Real) or not 0 < float(radix) < np.inf:
+        raise InputError(f"radix must be a positive number, such as 100_000 or 1, not {radix!r}")
+    first_ages = None if ages is None else _first_ages(ages)
+    data = read(data)
+    if not isinstance(data, Data):
+        raise InputError(
+            "life_table needs deaths and exposures, mx, qx or lx by age, not individual records; "
+            "tabulate them by age, or fit a law and use fit.life_table()"
+        )
+    data, added = _with_open_end(data)
+    age, width = cells(data.edges)
+    notes = Notes(data.index, age)
+    if data.kind == "lx":
+        data = replace(data, values={"lx": closing.complete_survivors(data.values["lx"], age, notes)})
+    m, q, a = _schedule(data, method, _female_weights(data, sex, notes), added, notes)
+    columns = build(m, q, a, width, radix)
+    edges = data.edges.copy()
+    if first_ages is None:
+        # An added open interval is shown only if it has a rate and somebody reaches it.
+        edges[:, 1:][added & (np.isnan(m) | (np.roll(q, 1, axis=1) == 1))] = np.nan
+    else:
+        columns = abridge(columns, width, _group_starts(data, first_ages))
+        edges = np.append(first_ages, np.inf)
+    table = assemble(data.index, edges, columns)
+    notes.warn()
+    return table
 
 
 def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
@@ -19,8 +82,7 @@ def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarra
         edges: As `Data.edges`: one row, or one per population. Cells that end in NaN are left out.
         columns: An array of populations by cells for each of `COLUMNS`.
     """
-    keyless = list(index.names) == ["population"] and list(index) == [0]
-    keys = [] if keyless else list(index.names)
+    keys = key_names(index)
     if clash := [key for key in keys if key in ("age", "width", *COLUMNS)]:
         raise InputError(f"the key {clash[0]!r} has the name of a life-table column; rename it")
     age, width = (np.broadcast_to(part, (len(index), part.shape[1])) for part in cells(edges))
@@ -31,3 +93,102 @@ def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarra
     table["width"] = width[real]
     table.update({name: np.asarray(columns[name], dtype=float)[real] for name in COLUMNS})
     return pd.DataFrame(table, copy=False)
+
+
+def _schedule(
+    data: Data, method: str, female: np.ndarray, added: np.ndarray, notes: Notes
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """m, q and a of every cell."""
+    age, width = cells(data.edges)
+    observed = conversions.rates_given_sex(data, female)
+    m, infant = hmd.smooth(data, observed, notes) if method == "hmd" else (observed, np.full(len(data), np.nan))
+    stated = conversions.probabilities(data) if data.kind in ("qx", "lx") else np.full_like(m, np.nan)
+    # A table that ends in a stated q = 1 has no later ages to find rates for.
+    final = np.roll(added, -1, axis=1) & (stated == 1) & (m == observed)
+    unreached = np.roll(final, 1, axis=1)
+    m = closing.complete(np.where(unreached, np.roll(m, 1, axis=1), m), age, width, data.values.get("exposure"), notes)
+    a = intervals.years_from_rate(m, age, width, female)
+    joint = intervals.is_infant(age, width) & ~np.isnan(infant)[:, None] & (m < 1)
+    a = np.where(joint, infant[:, None], a)
+    q = intervals.probability(m, a, width)
+    notes.add(
+        (q == 1) & np.isfinite(width) & (m * width > 2) & np.isnan(stated),
+        "a rate is so high that everyone dies within the interval; there qx = 1 and ax = 1/mx, and lx is 0 afterwards",
+    )
+    q = np.where(~np.isnan(stated) & ((m == observed) | np.isinf(width)), stated, q)
+    notes.add(
+        final & (np.nanprod(np.where(final | unreached, 1, 1 - q), axis=1, keepdims=True) > 0.01),
+        "over 1% reach the last age, which has qx = 1 but is not marked open (as in '85+'), so they all die within it",
+    )
+    return m, q, a
+
+
+def _with_open_end(data: Data) -> tuple[Data, np.ndarray]:
+    """The data with a row of edges per population that ends in an open cell, and a mask of the cells added for it."""
+
+    def widened(values: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.broadcast_to(values, (len(data), values.shape[-1])), np.full(len(data), np.nan)])
+
+    edges = widened(data.edges)
+    count = np.sum(~np.isnan(edges), axis=1) - 1
+    rows = np.flatnonzero(~np.isinf(edges).any(axis=1))
+    added = np.zeros((len(data), edges.shape[1] - 1), dtype=bool)
+    if data.kind == "lx":
+        # The last lx says who reaches its age and nothing about what follows.
+        edges[rows, count[rows]] = np.inf
+    else:
+        edges[rows, count[rows] + 1] = np.inf
+        added[rows, count[rows]] = True
+    return replace(data, edges=edges, values={name: widened(values) for name, values in data.values.items()}), added
+
+
+def _female_weights(data: Data, sex: str | None, notes: Notes) -> np.ndarray:
+    labels, found = conversions.sex_labels(data), conversions.sexes(data)
+    if sex is None:
+        if labels is not None:
+            notes.add(
+                np.array([each is None for each in found]) & intervals.is_infant(*cells(data.edges))[:, 0],
+                "sex is not labelled female, male or total, so a(0) is the mean of the female and male rules",
+            )
+        return conversions.female_weights(data)
+    if not isinstance(sex, str) or sex not in SEXES:
+        raise unknown("sex", sex, SEXES)
+    if labels is not None and (len(set(labels)) > 1 or found[0] not in (sex, None)):
+        raise InputError(
+            f"sex={sex!r} is for data that do not give the sex, and these do; "
+            f"leave it out, or pick one sex with data.select(sex={labels[0]!r})"
+        )
+    return np.full((len(data), 1), SEXES[sex])
+
+
+def _first_ages(ages: Iterable[float]) -> np.ndarray:
+    error = InputError(
+        f"ages must be the first ages of the groups in rising order, such as [0, 1, *range(5, 111, 5)], not {ages!r}"
+    )
+    try:
+        first = np.array(list(ages), dtype=float)
+    except (TypeError, ValueError):
+        raise error from None
+    if first.ndim == 1 and first.size and first[-1] == np.inf:
+        first = first[:-1]
+    if first.ndim != 1 or not first.size or not np.isfinite(first).all() or np.any(np.diff(first) <= 0):
+        raise error
+    return first
+
+
+def _group_starts(data: Data, first_ages: np.ndarray) -> np.ndarray:
+    """A mask of the cells that begin at the given ages."""
+    age = cells(data.edges)[0]
+    starts = np.zeros(age.shape, dtype=bool)
+    for first in first_ages:
+        here = np.abs(age - first) < 1e-9
+        if not here.any(axis=1).all():
+            row = int(here.any(axis=1).argmin())
+            own = age[row][np.isfinite(age[row])]
+            raise InputError(
+                f"no age group of {data.describe(row)} begins at age {first:g} (the nearest begins at "
+                f"{own[np.abs(own - first).argmin()]:g}); choose ages at which the data's groups begin, "
+                "or split and extend groups with fit.life_table()"
+            )
+        starts |= here
+    return starts
