@@ -8,7 +8,8 @@ from jaxmort.lifetables.notes import Notes
 OLD_AGE = 80
 _FEW_SURVIVORS = 0.1
 _LONGEST_GAP = 5
-_TREND_YEARS = 20
+_LONGEST_OLD_AGE = 15
+_TREND_YEARS = 15
 # Fewer deaths than this say less about the slope of the log rates than the slope usual in human adults does.
 _FEW_DEATHS = 10
 _USUAL_SLOPE = 0.1
@@ -28,8 +29,9 @@ def open_rate(hazard: np.ndarray) -> np.ndarray:
 
 def stationary_exposure(m: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Person-years per birth under the rates, which stand in for exposures where there are none. NaN where m is."""
+    hazard = _hazard(m, width)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return _survivors(m, width) * np.where(m == 0, width, -np.expm1(-m * width) / m)
+        return np.exp(hazard - np.cumsum(hazard, axis=1)) * np.where(m == 0, width, -np.expm1(-m * width) / m)
 
 
 def complete(
@@ -42,6 +44,12 @@ def complete(
     is_open = np.isinf(width)
     # Without deaths, an open interval would be lived in forever.
     m = np.where(is_open & (m == 0), np.nan, m)
+    highest = np.max(m, axis=1, where=(age >= OLD_AGE) & ~np.isnan(m), initial=0, keepdims=True)
+    notes.add(
+        is_open & (m < np.minimum(1 / _LONGEST_OLD_AGE, highest / 2)),
+        f"the open interval's rate is far below those before it and gives it an ex of over {_LONGEST_OLD_AGE} years, "
+        "which is kept; check the counts, or smooth them with method='hmd'",
+    )
     late = (age >= OLD_AGE) | (_survivors(m, width) <= _FEW_SURVIVORS)
     begun = np.cumsum(~np.isnan(m), axis=1) > 0
     empty = ~begun[:, -1]
@@ -85,10 +93,16 @@ def complete_survivors(lx: np.ndarray, age: np.ndarray, notes: Notes) -> np.ndar
     return lx
 
 
+def _hazard(m: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The cumulative hazard of each closed cell, as if nobody dies where the rate is unknown."""
+    return np.nan_to_num(m * np.where(np.isfinite(width), width, 0))
+
+
 def _survivors(m: np.ndarray, width: np.ndarray) -> np.ndarray:
-    """Roughly the share alive at the start of each cell, if nobody dies where the rate is unknown."""
-    hazard = np.nan_to_num(m * np.where(np.isfinite(width), width, 0))
-    return np.exp(hazard - np.cumsum(hazard, axis=1))
+    """Roughly the share alive at the start of each cell. It is 0 after a q(x) of 1."""
+    hazard = _hazard(m, width)
+    passing = np.maximum(2 - hazard, 0) / (2 + hazard)
+    return np.cumprod(np.column_stack([np.ones(len(m)), passing[:, :-1]]), axis=1)
 
 
 def _at_or_before_last(mask: np.ndarray) -> np.ndarray:
@@ -98,14 +112,14 @@ def _at_or_before_last(mask: np.ndarray) -> np.ndarray:
 def _trend(m: np.ndarray, age: np.ndarray, width: np.ndarray, exposure: np.ndarray | None) -> np.ndarray:
     """The rate of every cell on a Gompertz line through the last known rates; NaN if they hold no deaths.
 
-    The slope compares the pooled rates of two halves of the last years, and the level reproduces the deaths of the
-    later half. Pooling keeps single ages with a death or none from deciding the line.
+    The slope compares the pooled rates of two halves of the last years with deaths, and the level reproduces the
+    deaths of the later half. Pooling keeps single ages with a death or none from deciding the line.
     """
     weight = np.nan_to_num(stationary_exposure(m, width) if exposure is None else np.where(np.isnan(m), 0, exposure))
     deaths = np.nan_to_num(m) * weight
     known = ~np.isnan(m)
     middle = np.where(np.isfinite(width), age + width / 2, np.nan)
-    last = np.max(middle, axis=1, where=known, initial=-np.inf, keepdims=True)
+    last = np.max(middle, axis=1, where=m > 0, initial=-np.inf, keepdims=True)
     x = np.nan_to_num(middle - last)
     window = known & (x > -_TREND_YEARS)
     later = window & (x >= np.min(x, axis=1, where=window, initial=0, keepdims=True) / 2)
@@ -140,6 +154,10 @@ def _interpolate(m: np.ndarray, age: np.ndarray, width: np.ndarray, late: np.nda
     middle = age + np.where(np.isfinite(width), width / 2, 0)
     share = (middle[gap] - middle[rows, before]) / (middle[rows, after] - middle[rows, before])
     left, right = m[rows, before], m[rows, after]
-    between = np.where((left > 0) & (right > 0), left ** (1 - share) * right**share, left + share * (right - left))
+    positive = (left > 0) & (right > 0)
+    ratio = np.divide(right, left, out=np.ones_like(left), where=positive)
+    between = np.where(positive, left * ratio**share, left + share * (right - left))
+    # Rounding must not make lx rise.
+    between = np.clip(between, np.minimum(left, right), np.maximum(left, right))
     trusted = (age[rows, after] - age[rows, before + 1] <= _LONGEST_GAP) | late[rows, before + 1]
     return np.where(trusted, between, np.nan)

@@ -76,8 +76,8 @@ def _standard(age: np.ndarray) -> np.ndarray:
     """The cumulative hazard of the standard schedule: infancy, childhood, a constant and logistic ageing."""
     infancy = 0.02 * age / (age + 0.05)
     childhood = -0.012 * np.expm1(-0.55 * age)
-    ageing = np.logaddexp(0, 0.1 * (age - 104)) / 0.1
-    return infancy + childhood + 0.0005 * age + ageing
+    ageing = np.logaddexp(0, 0.11 * (age - 104)) / 0.11
+    return infancy + childhood + 0.0007 * age + ageing
 
 
 def _wide_rule(age: np.ndarray, width: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
