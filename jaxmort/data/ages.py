@@ -5,15 +5,17 @@ import re
 import numpy as np
 import pandas as pd
 
+from jaxmort.data import limits
 from jaxmort.errors import InputError
 
 _NUMBER = r"(\d{1,9}(?:[.,]\d{1,17})?)"
 _UNITS = re.compile(r"(?<![a-z])(?:years?|yrs?|y|aged?s?|old|of|jahren?|ans|años)(?![a-z])\.?")
 _ABOVE = r"(?:and|or|&|und|et|y) ?(?:over|older|above|more|up|higher|mehr|älter|plus|más|\+)|\+|plus|over|-|\.\.\."
+_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _SINGLE = re.compile(_NUMBER)
 _RANGE = re.compile(rf"{_NUMBER} ?(?:-{{1,2}}|to|through|bis|à|\.\.|_) ?{_NUMBER}")
 _UP_TO = re.compile(rf"{_NUMBER} ?(?:-|to|bis) ?(?:<|under|unter|less than) ?{_NUMBER}")
-_INTERVAL = re.compile(rf"\[ ?(\d{{1,9}}(?:\.\d+)?) ?[,;-] ?(\d{{1,9}}(?:\.\d+)?|inf) ?[)\[]")
+_INTERVAL = re.compile(r"\[ ?(\d{1,9}(?:\.\d+)?) ?[,;-] ?(\d{1,9}(?:\.\d+)?|inf) ?[)\[]")
 _UNDER = re.compile(rf"(?:<|under|below|less than|unter|_?lt) ?{_NUMBER}")
 _OPEN = re.compile(rf"{_NUMBER} ?(?:{_ABOVE})|(?:>=|≥|_?ge) ?{_NUMBER}")
 _TOTAL = re.compile(r"(?:grand )?totals?(?: ?,? ?\(?all ?\)?)?|all|sum|overall|insgesamt|gesamt|summe|ensemble")
@@ -35,6 +37,8 @@ def parse_age(label: str) -> tuple[float, float] | None:
     """The start and width of an age label, or None if it is none. A bare number has the width NaN."""
     if len(label) > 80:
         return None
+    if _PLAIN.fullmatch(label):
+        return float(label), np.nan
     text = _clean(label)
     if _SINGLE.fullmatch(text):
         return _number(text), np.nan
@@ -72,6 +76,11 @@ def _read_label(label: object) -> tuple[float, float] | None:
     return parse_age(label) if isinstance(label, str) else None
 
 
+def is_age(label: object) -> bool:
+    """Whether a cell can be read as an age."""
+    return _read_label(label) is not None
+
+
 def _not_an_age(label: object) -> str:
     months = "jan|feb|mar|mär|apr|may|mai|jun|jul|aug|sep|oct|okt|nov|dec|dez"
     if hasattr(label, "month") or re.search(rf"\b({months})\b|\d+[-/.]\d+[-/.]\d+", str(label).lower()):
@@ -88,7 +97,9 @@ def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
         codes, labels = pd.factorize(column)
         cells = [_read_label(label) for label in labels]
         for code, cell in enumerate(cells):
-            if cell is None or cell[1] <= 0:
+            if labels[code] == "":
+                cells[code] = np.nan, np.nan
+            elif cell is None or cell[1] <= 0:
                 raise InputError(
                     f"{source}, {place(column, codes == code)}: {str(labels[code])[:60]!r} is not an age; "
                     f"{_not_an_age(labels[code])}"
@@ -101,11 +112,11 @@ def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
         if len(ranges) > 1 and (high > low).all() and np.isin(high[:-1], low).all():
             table[ranges, 1] -= 1
         age, width = table[codes, 0], table[codes, 1]
-    bad = ~np.isfinite(age) | (age < 0)
+    bad = ~((age >= 0) & (age <= limits.OLDEST))
     if bad.any():
         value = age[bad][0]
-        cause = "is missing; fill it in or remove the row" if np.isnan(value) else f"{value:g} is negative or infinite"
-        raise InputError(f"{source}, {place(column, bad)}: the age {cause}")
+        cause = "is missing" if np.isnan(value) else f"{value:g} is negative or above {limits.OLDEST:,}"
+        raise InputError(f"{source}, {place(column, bad)}: the age {cause}; correct it or remove the row")
     return age, width
 
 
@@ -138,7 +149,7 @@ def cell_ends(start: np.ndarray, width: np.ndarray, gaps: bool) -> tuple[np.ndar
     end[:-1] = np.where(free[:-1], start[1:], end[:-1])
     if gaps and free[:-1].any():
         steps, counts = np.unique(step, return_counts=True)
-        usual = steps[np.argmax(counts)]
+        usual = max(steps[np.argmax(counts)], 1e-9)
         skipped[:-1] = free[:-1] & _skips(start, step, usual)
         end[skipped] = start[skipped] + usual
     # Widths such as 1/12 do not add up exactly.

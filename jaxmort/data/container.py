@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data import regrouping
 from jaxmort.data.grids import cell_label, keep_cells
 from jaxmort.data.keys import as_list, as_positions, describe, key_frame, key_names, matching, subset, summarise
 from jaxmort.errors import InputError
@@ -72,7 +73,7 @@ class Data:
             keep &= np.isin(data.edges[:, :-1], _starting_ages(keys["age"]))
             if not keep.any():
                 raise InputError(f"no cell starts at age={keys['age']!r}; the data have ages {data._span()}")
-        elif len(data.edges) == 1:
+        elif len(self.edges) == 1:
             return data
         return data._keep(keep)
 
@@ -105,6 +106,23 @@ class Data:
         low, high = np.flatnonzero(keep[0])[[0, -1]]
         values = {name: array[:, low : high + 1] for name, array in self.values.items()}
         return replace(self, edges=self.edges[:, low : high + 2], values=values)
+
+    def pool(self, *keys: str) -> "Data":
+        """Deaths and exposures summed over the given keys, which leave the index.
+
+        Where a key has a total (`total`, `both`, `all`), that total is the sum and its parts are not added to it.
+        A population adds to a cell only if it has both deaths and exposure there, so the pooled rate stays right; a
+        warning counts the cells that some populations lack, and a cell that all lack is missing.
+        """
+        return regrouping.pool(self, keys)
+
+    def cohorts(self) -> "Data":
+        """Birth cohorts cut from data by single year and age, with the key `cohort` in place of `year`.
+
+        Cohort c has at age x the period cell of age x in year c + x, an open last age included. Every period cell
+        goes to exactly one cohort, and the ages that a cohort lived outside the years of the data are missing.
+        """
+        return regrouping.cohorts(self)
 
     def to_frame(self) -> pd.DataFrame:
         """A tidy table, a row per cell: keys, `age`, `width`, the values, covariates. `jm.read` reads it back."""

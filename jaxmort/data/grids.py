@@ -36,7 +36,8 @@ def patterns(bounds: np.ndarray, *columns: np.ndarray) -> tuple[np.ndarray, list
         if all(((block == block[0]) | (np.isnan(block) & np.isnan(block[0]))).all() for block in blocks):
             return np.zeros(count, dtype=np.int64), [slice(0, size)]
     seen: dict[bytes, int] = {}
-    pattern, examples = np.empty(count, dtype=np.int64), []
+    examples: list[slice] = []
+    pattern = np.empty(count, dtype=np.int64)
     for i in range(count):
         rows = slice(bounds[i], bounds[i + 1])
         pattern[i] = seen.setdefault(b"".join(column[rows].tobytes() for column in columns), len(seen))

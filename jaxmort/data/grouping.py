@@ -57,7 +57,8 @@ def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (
         def doubt(name: str) -> tuple[bool, bool, int]:
             return not splits.codes[name].all(), labels[name].dtype.kind in "iuf", splits.count([name])
 
-        for name in sorted(reversed(others), key=doubt, reverse=True):
+        # The least likely key is tried for removal first, and of equals the one furthest right.
+        for name in sorted(others, key=doubt)[::-1]:
             rest = [other for other in others if other != name]
             if splits.cells([*keys, *rest]) == best:
                 others = rest

@@ -58,8 +58,11 @@ def stack_labels(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(sum(map(len, frames))))
 
 
-def _stack(parts: Sequence[Rows]) -> Rows:
+def stack(parts: Sequence[Rows]) -> Rows:
+    """The rows of several sources, which must hold the same quantities."""
     for part in parts[1:]:
+        if {"year", "cohort"} == {*part.keys, *parts[0].keys} - {*part.keys}.intersection(parts[0].keys):
+            raise InputError(f"of {parts[0].source} and {part.source}, only one is by cohort; read them separately")
         if list(part.values) != list(parts[0].values):
             raise InputError(
                 f"{parts[0].source} holds {' and '.join(parts[0].values)} but {part.source} holds "
@@ -77,7 +80,7 @@ def _stack(parts: Sequence[Rows]) -> Rows:
 
 def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
     """Check the rows of one or more sources, find their populations and lay them out."""
-    rows = _stack(parts)
+    rows = stack(parts)
     keys = find_keys(rows.labels, rows.age, rows.keys) if by is None else by
     index, population = index_rows(rows.labels[keys], rows.source)
     covariates = constant_columns(rows.labels.drop(columns=keys), population).set_axis(index)
@@ -99,13 +102,27 @@ def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
         remedy = f"name the columns that tell the populations apart in by= (there are {', '.join(spare)})"
         raise InputError(
             f"{where(row)}: duplicate age{other}; remove or sum the repeated rows, or "
-            + (remedy if spare else "add a column that tells the populations apart")
+            + (
+                "pass by=['file', ...]"
+                if other
+                else remedy
+                if spare
+                else "add a column that tells the populations apart"
+            )
         )
     _check_values(values, age, same, where)
     if "deaths" in values:
         _check_exposure(values, np.array([part.published for part in parts])[part_of], where)
 
-    pattern, examples = patterns(np.r_[np.flatnonzero(~same), len(age)], age, width)
+    bounds = np.r_[np.flatnonzero(~same), len(age)]
+    lone = np.diff(bounds) == 1
+    if lone.any() and np.median(np.diff(bounds)) >= 3:
+        warn(
+            f"{where(bounds[np.argmax(lone)])}: this row is a population by itself (such rows: {int(lone.sum()):,}); "
+            "look for a misspelt key",
+            DataWarning,
+        )
+    pattern, examples = patterns(bounds, age, width)
     ends, gap = [], None
     for example in examples:
         end, skipped = _ends(age, width, example, "lx" not in values, where)
@@ -158,7 +175,7 @@ def _check_values(values: dict[str, np.ndarray], age: np.ndarray, same: np.ndarr
         logs = "; if these are logarithms, take their exponential" if name in ("mx", "qx") else ""
         refuse(column < 0, name, f"it cannot be negative: correct it, or leave it empty if it is missing{logs}")
     if "qx" in values:
-        refuse(values["qx"] > 1, "qx", "a probability lies between 0 and 1: divide figures per 100 or per 1,000 first")
+        refuse(values["qx"] > 1, "qx", "a probability lies between 0 and 1: for figures per 1,000 pass per=1000")
     if "lx" in values:
         known = np.flatnonzero(~np.isnan(values["lx"]))
         population, rising = np.cumsum(~same)[known], np.zeros(len(age), dtype=bool)

@@ -1,9 +1,15 @@
 """Individual lifetimes with late entry and right censoring."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from jaxmort.data import tabulation
+from jaxmort.data.container import Data
+from jaxmort.data.keys import as_positions, describe, key_names, matching, subset, summarise
+from jaxmort.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,5 +33,70 @@ class Records:
     weight: np.ndarray
     covariates: pd.DataFrame
 
+    @property
+    def keys(self) -> list[str]:
+        """The names of the keys; empty for a single population without any."""
+        return key_names(self.index)
+
     def __len__(self) -> int:
         return len(self.index)
+
+    def __repr__(self) -> str:
+        weighted = " weighted" if (self.weight != 1).any() else ""
+        lines = [
+            f"Records: {len(self.exit):,}{weighted} records of {len(self):,} population{'s' * (len(self) != 1)}, "
+            f"{self.weight @ self.event:,.10g} deaths, ages {self.entry.min():g} to {self.exit.max():g}"
+        ]
+        lines += [f"  {name}: {summarise(self.index.unique(name))}" for name in self.keys]
+        if others := [str(name) for name in self.covariates.columns if name not in self.keys]:
+            lines.append(f"  covariates: {', '.join(others)}")
+        if idle := int((self.exit == self.entry).sum()):
+            lines.append(f"  records with no time at risk: {idle:,}")
+        return "\n".join(lines)
+
+    def describe(self, position: int) -> str:
+        """The label of the population at a position, such as `sex=female`."""
+        return describe(self.index, position)
+
+    def select(self, /, **keys: Any) -> "Records":
+        """The records with the given values of keys or covariates: one value, a list or a range for each."""
+        rows = matching(self.covariates, keys)
+        return self._part(np.flatnonzero(np.bincount(self.population[rows])), rows)
+
+    def take(self, positions: Any) -> "Records":
+        """The populations at the given positions (whole numbers, a slice or a mask), in that order."""
+        chosen = as_positions(positions, len(self))
+        if len(np.unique(chosen)) < len(chosen):
+            raise InputError("take cannot repeat a population of individual records")
+        return self._part(chosen, np.isin(self.population, chosen))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per record: `entry`, `exit`, `event`, `weight` and the covariates. `jm.read` reads it back."""
+        own = {"entry": self.entry, "exit": self.exit, "event": self.event.astype(np.int64), "weight": self.weight}
+        others = self.covariates.rename(columns={name: f"{name}_covariate" for name in own})
+        return pd.concat([pd.DataFrame(own), others.reset_index(drop=True)], axis=1)
+
+    def to_counts(self, ages: Any = None, by: Any = None) -> Data:
+        """Exact deaths and exposures by age, weighted, in time linear in the number of records.
+
+        A death exactly on an edge counts in the cell that ends there, where the person was last at risk. Deaths and
+        time outside the edges are left out, with a warning.
+
+        Args:
+            ages: The edges of the cells; the last may be infinite. By default, single years that cover all records.
+            by: The columns that name the populations; by default the keys.
+        """
+        return tabulation.to_counts(self, ages, by)
+
+    def _part(self, populations: np.ndarray, rows: np.ndarray) -> "Records":
+        position = np.zeros(len(self), dtype=np.int64)
+        position[populations] = np.arange(len(populations))
+        return Records(
+            subset(self.index, populations),
+            position[self.population[rows]],
+            self.entry[rows],
+            self.exit[rows],
+            self.event[rows],
+            self.weight[rows],
+            self.covariates[rows].reset_index(drop=True),
+        )

@@ -1,0 +1,80 @@
+"""From tables of individuals to `Records`."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.ages import place
+from jaxmort.data.body import data_rows
+from jaxmort.data.keys import index_rows
+from jaxmort.data.numerals import read_labels, read_numbers
+from jaxmort.data.options import Options
+from jaxmort.data.packing import name_sources
+from jaxmort.data.records import Records
+from jaxmort.data.roles import find_column
+from jaxmort.data.schedules import likely_mark
+from jaxmort.data.tables import Table
+from jaxmort.errors import DataWarning, InputError, warn
+
+_EVENTS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y", "dead", "died", "death", "wahr", "vrai"], 1.0)
+_EVENTS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", "alive", "censored", "falsch", "faux"], 0.0)
+
+
+def _events(column: pd.Series, source: str) -> np.ndarray:
+    codes, cells = pd.factorize(column)
+    event = np.array([*(_EVENTS.get(str(cell).strip().lower(), np.nan) for cell in cells), np.nan])[codes]
+    bad = np.isnan(event)
+    if bad.any():
+        raise InputError(
+            f"{source}, {place(column, bad)}: {column.name!r} is {str(column[bad].iloc[0])[:40]!r}; "
+            "an event is 1 or TRUE for a death, and 0 or FALSE for censoring"
+        )
+    return event
+
+
+def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
+    source, frame = table.source, table.frame
+    numeric = {role: name for role, name in roles.items() if role != "event"}
+    if not table.typed:
+        frame, _ = data_rows(table, roles["exit"], list(roles.values()))
+
+    def refuse(mask: np.ndarray, cause: str) -> None:
+        if mask.any():
+            more = f" ({int(mask.sum()):,} rows are like this)" if mask.sum() > 1 else ""
+            raise InputError(f"{source}, {place(frame[roles['exit']], mask)}: {cause}{more}; correct or remove the row")
+
+    mark = likely_mark(table, frame, list(numeric.values()))
+    values = {"entry": np.zeros(len(frame)), "weight": np.ones(len(frame))}
+    for role, name in numeric.items():
+        values[role] = read_numbers(frame[name], source, options.decimal, mark)
+        refuse(~np.isfinite(values[role]), f"{name!r} is missing or infinite")
+        refuse(values[role] < 0, f"{name!r} is negative")
+    refuse(values["exit"] < values["entry"], f"the exit {roles['exit']!r} is before the entry")
+    values["event"] = _events(frame[roles["event"]], source)
+    covariates = frame.drop(columns=list(roles.values()))
+    if not table.typed:
+        typed = {name: read_labels(covariates[name], options.decimal, mark) for name in covariates.columns}
+        covariates = pd.DataFrame(typed, index=frame.index)
+    if "entry" not in roles and "entry" not in options.columns:
+        for name in [name for name in covariates.columns if re.search("entry|enter|start|begin", name, re.I)][:1]:
+            warn(
+                f"{source}: every record is taken to enter at age 0; if {name!r} is the age at entry, pass "
+                f"columns={{'entry': {name!r}}}, and if there is none, columns={{'entry': None}}",
+                DataWarning,
+            )
+    context = {name: value for name, value in table.context.items() if name not in covariates}
+    return values, covariates.assign(**context).reset_index(drop=True)
+
+
+def read_records(tables: Sequence[tuple[Table, dict[str, str]]], options: Options) -> Records:
+    """The records of one or more tables, each with the columns that play the roles."""
+    parts = [_columns(table, roles, options) for table, roles in tables]
+    source = name_sources([table.source for table, _ in tables])
+    values = {role: np.concatenate([part[role] for part, _ in parts]) for role in parts[0][0]}
+    covariates = pd.concat([frame for _, frame in parts], ignore_index=True)
+    keys = options.by or []
+    covariates = covariates.rename(columns={find_column(key, covariates.columns, source): key for key in keys})
+    index, population = index_rows(covariates[keys], source)
+    return Records(index=index, population=population, covariates=covariates, **values)
