@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.ages import is_age, is_total, is_unknown, place
+from jaxmort.data.names import as_sex
 from jaxmort.data.numerals import is_number
 from jaxmort.data.tables import Table
 from jaxmort.errors import DataWarning, InputError, warn
@@ -67,6 +68,13 @@ def data_rows(table: Table, anchor: str, values: Sequence[str]) -> tuple[pd.Data
         keep[position] = figures & ~total & ~unknown & ~prose
         header = _test(others[anchor], lambda cell: cell == anchor.strip())
         text = ~keep[position] & ~total & ~unknown & ~header & np.array([bool(first) for first in firsts])
+        alone = np.sum([_test(others[name], lambda cell: cell != "") for name in others.columns], axis=0) == 1
+        heading = alone & text & inside & np.array([len(first) > 1 and bool(as_sex(first)) for first in firsts])
+        if heading.any():
+            raise InputError(
+                f"{table.source}, {place(others[anchor], heading)}: a heading between the rows starts another sex; "
+                "put the sex in a column of its own"
+            )
         for mask, what in [
             (total, "the total over all ages"),
             (unknown, "the deaths of unknown age"),

@@ -9,6 +9,8 @@ from jaxmort.data.keys import combine, first_rows
 
 USUAL_KEYS = ("country", "region", "group", "sex", "gender", "year", "period", "cohort")
 
+_MAY_FOLLOW_AGE = ("group", "year", "period", "cohort")
+
 
 def _codes(column: pd.Series) -> np.ndarray:
     return pd.factorize(column)[0] + 1
@@ -35,6 +37,11 @@ class _Splits:
         """Whether half the populations or more have one row, as when a row number or a rate is taken for a key."""
         return bool(self.age.any() and np.mean(np.bincount(self.groups(names)) == 1) >= 0.5)
 
+    def adds_only_splinters(self, keys: Sequence[str], name: str) -> bool:
+        """Whether a further key would cut schedules into single rows without telling any repeated ages apart."""
+        trial = [*keys, name]
+        return self.shatters(trial) and self.count(trial) > self.count(keys) and self.cells(trial) == self.cells(keys)
+
 
 def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = ()) -> list[str]:
     """The keys of a table: the declared and the usual ones, and as few others as tell repeated ages apart."""
@@ -44,7 +51,7 @@ def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (
     # The coarsest goes first: of year and cohort, which follow from each other, it is the one that was tabulated.
     for name in sorted(usual, key=lambda name: (splits.count([name]), USUAL_KEYS.index(name))):
         trial = [*keys, name]
-        if not splits.codes[name].any() or (splits.shatters(trial) and splits.count(trial) > splits.count(keys)):
+        if not splits.codes[name].any() or (name in _MAY_FOLLOW_AGE and splits.adds_only_splinters(keys, name)):
             continue
         # A `group` of "young" and "old" divides the ages, not the people.
         follows_age = splits.cells([name]) == splits.cells([]) and splits.count([name]) > 1

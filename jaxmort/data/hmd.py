@@ -150,8 +150,6 @@ def _rows(file: HmdFile, options: Options) -> Rows:
     if file.lexis:
         frame, table = _squares(frame, table, source)
     age, width = read_ages(frame["Age"], source)
-    # A bare age is a single year in every layout: the groups of a 5x1 file are written out.
-    width[np.isnan(width)] = 1
     year, rows = _years(frame["Year"], source), np.tile(np.arange(len(age)), len(sexes))
     labels = {}
     if file.country:

@@ -44,13 +44,12 @@ def pair(left: Rows, right: Rows) -> Rows:
             f"{source}: they have no cell in common (one has {_cell(left, keys, 0)}, the other "
             f"{_cell(right, keys, 0)}); give files of the same populations and years"
         )
-    known = np.nan_to_num(width, nan=1.0, posinf=np.inf)
-    unlike = (known != known[first][cell]) & ~(np.isnan(width) & (width[first][cell] == 1))
+    known = np.where(np.isnan(width), 1.0, width)
+    shared = age[first[twice]]
+    # An age that only one of them has, among those that they share, means that the other has wider groups.
+    unlike = (known != known[first][cell]) | (~np.isin(age, shared) & (age > shared.min()) & (age < shared.max()))
     if unlike.any():
-        raise InputError(
-            f"{source}: their age groups differ at {_cell(right, keys, int(np.argmax(unlike)) - size)}; "
-            "give files with the same grouping"
-        )
+        raise InputError(f"{source}: their age groups differ at age {age[unlike][0]:g}; give both the same grouping")
     if not twice.all():
         row = int(first[np.argmin(twice)])
         example = _cell(left, keys, row) if row < size else _cell(right, keys, row - size)

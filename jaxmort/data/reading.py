@@ -151,7 +151,8 @@ def _paired(parts: list[Rows]) -> list[Rows]:
         others = f" (its other columns are {', '.join(part.labels.columns[:12])})" if len(part.labels.columns) else ""
         raise InputError(
             f"{part.source} has {next(iter(part.values))} but no {lacks}{others}; name that column with "
-            f"columns={{{lacks!r}: ...}}, or give a second file that holds it"
+            f"columns={{{lacks!r}: ...}}, or give a second file that holds it. "
+            "For individual records, name exit and event"
         )
     halves = [stack(half) for half in (deaths, exposure)]
     for half in halves:

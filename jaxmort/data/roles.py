@@ -103,8 +103,9 @@ def _too_long_for_a_life(table: Table, name: str) -> bool:
     if column.dtype.kind in "iuf":
         return bool((column > _LONGEST_LIFE).any())
     for cell in filter(is_number, column.iloc[:100_000].unique()):
-        # 1.234 may be a thousand, but it must not be taken as proof of one.
-        whole = re.sub(r"[.,]\d*$", "", str(cell))
+        # 1.234 may be a thousand, but only the format can be proof of one.
+        grouped = table.decimal == "." and re.search(r",\d{3}$", str(cell))
+        whole = str(cell) if grouped else re.sub(r"[.,]\d*$", "", str(cell))
         if float(re.sub(r"\D", "", whole) or 0) > _LONGEST_LIFE:
             return True
     return False
@@ -120,13 +121,6 @@ def _exposure(found: Candidates) -> str | None:
     for name in found.all("ex"):
         spelt = name.strip() in ("Ex", "E(x)", "E_x", "E") and not life_table
         if spelt or _too_long_for_a_life(found.table, name):
-            return name
-        # With thousands written as 34,382 the size is plain only from the decimal mark that the format implies.
-        if (
-            not life_table
-            and found.table.decimal == "."
-            and found.table.frame[name].astype(str).str.contains(",").any()
-        ):
             return name
     if "population" in found and "at_risk" not in found and not life_table:
         name = found.best("population")

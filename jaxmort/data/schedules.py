@@ -1,5 +1,6 @@
 """From a table by age to rows of numbers."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -51,6 +52,8 @@ def read_schedules(table: Table, options: Options) -> Rows:
                 "(formulas have values only once a spreadsheet program has saved them)"
             )
         if role in ("mx", "qx"):
+            if not table.typed and len(frame) > 1 and not values[role].any():
+                raise InputError(f"{table.source}: {name!r} is 0 in every row; is a decimal comma also the separator?")
             values[role] /= _scale(
                 values[role], age, role, name, f"{''.join(table.titles[:1])}\n{notes}", table, options
             )
@@ -60,6 +63,8 @@ def read_schedules(table: Table, options: Options) -> Rows:
         values = counts_from_rates(values["mx"], values["exposure"])
     elif values.keys() >= {"deaths", "exposure"}:
         _check_order(values, age, table.source)
+    if "exposure" in values and re.search(r"thousands|\b000s|'000", f"{''.join(table.titles[:1])} {notes}", re.I):
+        warn(f"{table.source} speaks of thousands, but its counts are read as they stand", DataWarning)
     spent = {*used, *roles.values()}
     # Other columns of a life table are neither keys nor covariates, even where they happen to be constant.
     names = [name for name in frame.columns if name not in spent and (name not in found.free or _may_label(name))]

@@ -98,6 +98,10 @@ def test_a_year_that_follows_the_cohort_is_no_key():
     assert read(year=cohort + age, cohort=cohort, age=age, mx=0.1).keys == ["cohort"]
 
 
+def test_sexes_are_never_joined_into_one_schedule():
+    assert read(sex=["f", "m"], age=[60, 61], mx=0.1).keys == ["sex"]
+
+
 def test_a_row_on_its_own_is_pointed_out():
     with pytest.warns(jm.DataWarning, match="sex=mael.*misspelt"):
         read(sex=["female"] * 4 + ["male"] * 3 + ["mael"], age=[0, 1, 2, 3] * 2, mx=0.1)

@@ -168,6 +168,7 @@ def test_a_total_row_is_left_out_aloud(row):
     ("text", "words"),
     [
         (COUNTS + "Source: Yearbooks, 2020, 2021, 2022\n", "line 8: left out text"),
+        ("Persons in thousands\n" + COUNTS, "thousands"),
         (COUNTS + "male,Unknown,3,\n", "unknown age"),
         (COUNTS.replace("female,1-4", "Female.,1-4"), "the same sex"),
         (COUNTS.replace("\nmale,0", "\nsee below,,,\nmale,0"), "line 5: left out text"),
@@ -212,9 +213,10 @@ def test_deaths_and_exposure_apart(tmp_path):
     (tmp_path / "exposure.csv").write_text(exposure)
     assert_counts(jm.read(tmp_path))
     assert_counts(jm.read(workbook(tmp_path / "a.xlsx", Deaths=deaths, Exposure=exposure)))
-    (tmp_path / "exposure.csv").write_text(exposure.replace("5+", "5-9"))
-    with pytest.raises(jm.InputError, match="age groups differ"):
-        jm.read(tmp_path / "*.csv")
+    for regrouped in (exposure.replace("5+", "5-9"), "age,Males,Females\n0,100,100\n5+,100,100\n"):
+        (tmp_path / "exposure.csv").write_text(regrouped)
+        with pytest.raises(jm.InputError, match="age groups differ"):
+            jm.read(tmp_path / "*.csv")
 
 
 @pytest.mark.parametrize(
@@ -282,6 +284,9 @@ def test_the_choice_among_the_columns_of_a_life_table(header, options, kind, fir
     [
         ("age,ex\n60,21.5\n61,20.7\n", "exposure or life expectancy"),
         ("age,dx,ex\n60,900,21.5\n61,950,20.7\n", "exposure or life expectancy"),
+        ('age,dx,ex\n60,900,"21,5"\n61,950,"20,7"\n', "exposure or life expectancy"),
+        ("age,mx,\n60,0,012\n61,0,013\n", "decimal comma"),
+        ("Males\nage,mx\n60,0.1\nFemales\n61,0.1\n", "line 4: a heading"),
         ("age,Lx\n60,990\n61,965\n", "years lived"),
         ("age,population\n60,990\n61,965\n", "population counts"),
         ("age,deaths\n60,9\n61,8\n", "no exposure"),
