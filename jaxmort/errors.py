@@ -1,10 +1,14 @@
 """The exception and the warnings that jaxmort raises."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from inspect import currentframe
 from pathlib import Path
+
+_QUIET = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
@@ -31,8 +35,20 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {kind} {name!r}; {hint}choose from {', '.join(known) or 'none'}")
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back jaxmort's warnings in this thread, for work that would repeat what has been said."""
+    token = _QUIET.set(True)
+    try:
+        yield
+    finally:
+        _QUIET.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside jaxmort, however deep the call."""
+    if _QUIET.get():
+        return
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1

@@ -1,0 +1,84 @@
+"""Looking inside a built law: its frailty and its components."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammainc
+
+from jaxmort.errors import InputError
+from jaxmort.laws.frailty import DISTRIBUTIONS
+from jaxmort.laws.law import YEARS, Law, Params
+from jaxmort.laws.mixtures import discrete_components, initial_shares, surviving
+from jaxmort.numerics import slope
+
+
+def _frailties(law: Law, p: Params) -> list[tuple[Law, Params]]:
+    if law._form.kind == "sum":
+        return [found for part in law._form.parts for found in _frailties(part.law, part.of(p))]
+    return [(law, p)] if law._form.kind == "frailty" else []
+
+
+def _frailty(law: Law, p: Params, x: Array) -> tuple[str, Any, Array]:
+    """The distribution of the law's one frailty, its parameter, and the baseline's cumulative hazard."""
+    found = _frailties(law, p)
+    if len(found) != 1:
+        raise InputError(f"this quantity needs a law with one frailty, and {law.name} has {len(found)}; see jm.frailty")
+    ((form, own),) = [(inner._form, values) for inner, values in found]
+    (part,) = form.parts
+    return form.options["distribution"], own[form.options["parameter"]], part.law._cumulative(part.of(own), x)
+
+
+def mean_frailty(law: Law, p: Params, x: Array) -> Array:
+    """The mean frailty of the survivors."""
+    distribution, value, cumulative = _frailty(law, p, x)
+    mean = slope(lambda h: DISTRIBUTIONS[distribution].transform(value, h), cumulative)[1]
+    return jnp.where((cumulative == 0) & (value < 1), jnp.inf, mean) if distribution == "positive_stable" else mean
+
+
+def frailty_cdf(law: Law, p: Params, x: Array, z: Array) -> Array:
+    """The share of the survivors whose frailty is at most z."""
+    distribution, sigma2, cumulative = _frailty(law, p, x)
+    if distribution != "gamma":
+        raise InputError(f"frailty_cdf is known for gamma frailty only, not {distribution}")
+    shape = 1 / jnp.maximum(sigma2, 1e-6)
+    return jnp.where(sigma2 > 0, gammainc(shape, z * (shape + cumulative)), z >= 1)
+
+
+def baseline_hazard(law: Law, p: Params, x: Array) -> Array:
+    """The hazard of an individual with frailty 1."""
+    _frailty(law, p, x)
+
+    def without(law: Law, p: Params) -> Any:
+        if law._form.kind == "sum":
+            return sum(without(part.law, part.of(p)) for part in law._form.parts)
+        if law._form.kind == "frailty":
+            return law._form.parts[0].law._hazard(law._form.parts[0].of(p), x)
+        return law._hazard(p, x)
+
+    return without(law, p)
+
+
+def component_names(law: Law) -> list[str]:
+    """A label for each term of a sum or component of a mixture: its position from 1, and its law."""
+    if law._form.kind not in ("sum", "mixture"):
+        raise InputError(f"{law.name} is not built as a sum or a mixture, so it has no components")
+    return [f"{position} {part.law.name}" for position, part in enumerate(law._form.parts, 1)]
+
+
+def component_hazards(law: Law, p: Params, x: Array) -> Array:
+    """Components by ages: each term of a sum, or the hazard within each group of a mixture."""
+    return jnp.stack([part.law._hazard(part.of(p), x) for part in law._form.parts])
+
+
+def component_shares(law: Law, p: Params, x: Array) -> Array:
+    """Components by ages: each term's share of the deaths, or each group's share of the survivors."""
+    parts = law._form.parts
+    if law._form.options.get("discrete"):
+        return discrete_components(parts, p)[0][:, jnp.clip(x, 0, YEARS - 1).astype(int)]
+    if law._form.kind == "sum":
+        weights = component_hazards(law, p, x)
+    else:
+        hazards = [part.law._cumulative(part.of(p), x) for part in parts]
+        weights = jnp.stack(surviving(initial_shares(p, len(parts)), hazards)[0])
+    return weights / jnp.sum(weights, axis=0)

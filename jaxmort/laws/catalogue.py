@@ -1,0 +1,111 @@
+"""The built-in laws by name, and the public ways to build further ones."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from math import inf
+from numbers import Integral
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmort.errors import InputError, unknown
+from jaxmort.laws import adult, childhood, lifespan, limited, subpopulations
+from jaxmort.laws.frailty import with_frailty
+from jaxmort.laws.law import Form, Law, derive, stepwise
+from jaxmort.laws.mixtures import mix
+from jaxmort.laws.parameter import NONNEGATIVE
+from jaxmort.laws.sketch import Sketch
+
+# Every law that one of these modules binds to its own name is built in, so a new law touches one file.
+LAWS = {
+    name: law
+    for module in (adult, limited, childhood, lifespan, subpopulations)
+    for name, law in vars(module).items()
+    if isinstance(law, Law) and law.name == name
+} | {law.name: law for law in subpopulations.gompertz_mixtures}
+
+
+def names() -> list[str]:
+    """The names of the built-in laws."""
+    return list(LAWS)
+
+
+def get(name: str | Law) -> Law:
+    """A built-in law by its name. A `Law` is returned as it is."""
+    if isinstance(name, Law):
+        return name
+    if not isinstance(name, str):
+        raise InputError(f"a law is a name or a jm.Law, not a {type(name).__name__}; the law comes before the data")
+    if name == "piecewise":
+        raise InputError("piecewise needs its breaks: use jm.laws.piecewise([50, 60, 70])")
+    if name not in LAWS:
+        raise unknown("law", name, LAWS)
+    return LAWS[name]
+
+
+def is_built_in(law: Law) -> bool:
+    """Whether the law holds no function of a user's."""
+    if LAWS.get(law.name) == law:
+        return True
+    return law._form.kind != "own" and all(is_built_in(part.law) for part in law._form.parts)
+
+
+def frailty(law: str | Law, distribution: str = "gamma") -> Law:
+    """The law of a population whose members have the hazard of `law` times a frailty.
+
+    `gamma`, `inverse_gaussian` and `lognormal` frailty have mean 1 and variance `sigma2` at x = 0. `positive_stable`
+    has the index `nu` and no mean.
+    """
+    return with_frailty(get(law), distribution)
+
+
+def mixture(laws: str | Law | Sequence[str | Law], count: int | None = None) -> Law:
+    """The law of a population made of groups: `count` that follow one law, or one for each in a list of laws.
+
+    Parameters get their component's number. `rho1`, `rho2`, ... are the shares at x = 0; the last group has the rest.
+    """
+    single = isinstance(laws, str | Law)
+    if single != isinstance(count, Integral) or not (single or count is None):
+        raise InputError("give one law and a whole number, mixture(law, 3), or a list of laws, mixture([a, b])")
+    components = [get(laws)] * (count or 0) if isinstance(laws, str | Law) else [get(law) for law in laws]
+    if len(components) < 2:
+        raise InputError("a mixture needs at least two components")
+    return mix(*components)
+
+
+def piecewise(breaks: Iterable[float]) -> Law:
+    """A hazard that is `c1` from x = 0 to the first break, `c2` from there to the second, and so on.
+
+    The breaks are values of x, that is, ages less the origin. The last rate holds for ever.
+    """
+    try:
+        ages = [float(age) for age in breaks]
+    except (TypeError, ValueError):
+        raise InputError(f"the breaks of piecewise must be a list of numbers, not {breaks!r}") from None
+    starts = tuple(ages if ages[:1] == [0] else [0.0, *ages])
+    if not (np.all(np.diff(starts) > 0) and np.isfinite(starts[-1])):
+        raise InputError(f"the breaks of piecewise must be finite, positive and rising, not {ages}")
+    return _piecewise(starts)
+
+
+@lru_cache(maxsize=64)
+def _piecewise(starts: tuple[float, ...]) -> Law:
+    rates = [f"c{i + 1}" for i in range(len(starts))]
+
+    def start(sketch: Sketch) -> dict[str, Any]:
+        inside = (sketch.x >= np.array(starts)[:, None]) & (sketch.x < np.array([*starts[1:], inf])[:, None])
+        deaths, exposure = (jnp.sum(inside * values, axis=1) for values in (sketch.deaths, sketch.exposure))
+        return dict(zip(rates, (deaths + 1e-3) / (exposure + 1e-3 / sketch.level())))
+
+    return derive(
+        adult.constant,
+        name="piecewise",
+        parameters=dict.fromkeys(rates, NONNEGATIVE),
+        formula="μ = one rate per interval",
+        ages="any",
+        source="the piecewise exponential model",
+        _start=start,
+        _form=Form("piecewise", options={"breaks": list(starts)}),
+        **stepwise(np.array(starts), inf, lambda p: jnp.stack([p[name] for name in rates])),
+    )

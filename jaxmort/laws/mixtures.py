@@ -1,0 +1,105 @@
+"""Mixtures: subpopulations that each follow a law of their own."""
+
+from collections.abc import Sequence
+from functools import lru_cache, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmort.errors import InputError
+from jaxmort.laws.law import YEARS, Form, Law, Params, Part, derive, stepwise, transformed
+from jaxmort.laws.parameter import SHARE
+from jaxmort.laws.sketch import Sketch
+from jaxmort.laws.sums import gathered, numbered, starts_of
+from jaxmort.numerics import floating, log, log1p
+
+
+def share_names(count: int) -> list[str]:
+    """The parameters that hold the shares at x = 0. The last component has the rest."""
+    return [f"rho{j}" for j in range(1, count)]
+
+
+def initial_shares(params: Params, count: int) -> list[Any]:
+    """Every component's share at x = 0."""
+    shares = [params[name] for name in share_names(count)]
+    return [*shares, jnp.maximum(1 - sum(shares), 0)]
+
+
+def surviving(shares: Sequence[Any], hazards: Sequence[Array]) -> tuple[list[Array], Array]:
+    """ρ·exp(−H) of each component, times exp(H) of the most robust one to keep them in range; and that H."""
+    capped = [jnp.where(h > 1e30, 1e30, h) for h in hazards]
+    least = lax.stop_gradient(reduce(jnp.minimum, capped))
+    return [rho * jnp.exp(least - h) for rho, h in zip(shares, capped)], least
+
+
+def mixed_hazard(shares: Sequence[Any], hazards: Sequence[Array]) -> Array:
+    """−ln Σ ρ·exp(−H)."""
+    weights, least = surviving(shares, hazards)
+    return least - log(reduce(jnp.add, weights))
+
+
+@lru_cache(maxsize=256)
+def mix(*laws: Law) -> Law:
+    """The law of a population whose members follow one of `laws` each."""
+    if any(p.link == "logit" for law in laws for p in law.parameters.values()):
+        raise InputError("a mixture cannot hold another mixture; list all components in one")
+    parts, count = numbered(laws, always=True), len(laws)
+    shares = share_names(count)
+    if set(shares) & gathered(parts).keys():
+        raise InputError("the components of a mixture cannot have a parameter named rho, which names the shares")
+
+    def start(sketch: Sketch) -> Params:
+        # The last component takes the old ages. Each other one is a small group that dies in a younger stretch.
+        values = starts_of(parts[-1], sketch.part(0.4, 1))
+        for j, part in enumerate(parts[:-1]):
+            stretch = sketch.part(0.5 * (j / (count - 1)) ** 2, 0.5 * ((j + 1) / (count - 1)) ** 2 + 0.05)
+            values |= starts_of(part, stretch.scaled(30))
+        return values | dict.fromkeys(shares, 0.03)
+
+    alike = len(set(laws)) == 1
+    return transformed(
+        f"mixture({laws[0].name}, {count})" if alike else f"mixture({', '.join(law.name for law in laws)})",
+        parts,
+        lambda p, *hazards: mixed_hazard(initial_shares(p, count), hazards),
+        parameters=gathered(parts) | dict.fromkeys(shares, SHARE.near(1e-4, 0.5)),
+        search=16 * count,
+        _start=start,
+        _form=Form("mixture", parts),
+    )
+
+
+def discrete_components(parts: Sequence[Part], params: Params) -> tuple[Array, Array]:
+    """Shares of the survivors and probabilities of dying, components by years of age, for deaths in yearly steps."""
+    ages = floating(jnp.arange(YEARS))
+    rates = jnp.stack([part.law._hazard(part.of(params), ages) for part in parts])
+    cap = 1 - 1e3 * jnp.finfo(rates.dtype).eps
+    q = jnp.where(rates < 2 * cap / (2 - cap), rates / (1 + jnp.minimum(rates, 2) / 2), cap)
+    steps = -log1p(-q)
+    weights = jnp.stack(surviving(initial_shares(params, len(parts)), list(jnp.cumsum(steps, axis=1) - steps))[0])
+    return weights / jnp.sum(weights, axis=0), q
+
+
+def discrete(law: Law) -> Law:
+    """A mixture in yearly steps, whose hazard within a year is that year's deaths over its mean survivors."""
+
+    def rates(p: Params) -> Array:
+        shares, q = discrete_components(law._form.parts, p)
+        mean = jnp.sum(shares * q, axis=0)
+        return mean / (1 - mean / 2)
+
+    form = law._form._replace(options={"discrete": True})
+    return derive(law, **stepwise(np.arange(float(YEARS)), YEARS, rates), _form=form)
+
+
+def exchangeable(law: Law) -> bool:
+    """Whether the law is a mixture of copies of one law, whose components can swap labels."""
+    return law._form.kind == "mixture" and len({part.law for part in law._form.parts}) == 1
+
+
+@lru_cache(maxsize=256)
+def one_fewer(law: Law) -> Law:
+    """An exchangeable mixture without its last component. Of two that leaves a mixture of one."""
+    smaller = mix(*[part.law for part in law._form.parts[:-1]])
+    return discrete(smaller) if law._form.options.get("discrete") else smaller

@@ -1,0 +1,81 @@
+"""Relational models: laws that tie a population to a standard. Their x is the true age."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmort.errors import unknown
+from jaxmort.laws.adult import constant
+from jaxmort.laws.law import Curve, Form, Law, Params, Part, derive, stepwise, transformed
+from jaxmort.laws.parameter import POSITIVE, REAL
+from jaxmort.laws.sketch import Sketch
+from jaxmort.numerics import failure, floating, log, log1p, softplus
+
+
+def _brass(p: Params, h: Array) -> Array:
+    safe = jnp.where(h > 0, h, 1)
+    return jnp.where(h == 0, 0, softplus(p["alpha"] + p["beta"] * (safe + log(failure(safe)))) + 0 * h)
+
+
+# For each model, its parameters, its cumulative hazard from the standard's, and its formula.
+MODELS: dict[str, tuple[dict[str, Any], Curve, str]] = {
+    "proportional_hazards": ({"g": POSITIVE}, lambda p, h: p["g"] * h, "μ = g·μs"),
+    "proportional_odds": ({"b": POSITIVE}, lambda p, h: h + log1p((p["b"] - 1) * failure(h)), "F/S = b·Fs/Ss"),
+    "brass": ({"alpha": REAL, "beta": POSITIVE}, _brass, "logit F = alpha + beta·logit Fs"),
+}
+
+
+def tabulated(edges: Sequence[float], rates: Sequence[float]) -> Law:
+    """A standard with a constant hazard in each cell. Survival is conditional on the first age."""
+    form = Form("table", options={"edges": list(edges), "rates": list(rates)})
+    steps = stepwise(np.array(edges[:-1], float), edges[-1], lambda p: floating(jnp.asarray(rates)))
+    return derive(constant, name="table", parameters={}, _start=None, _form=form, **steps)
+
+
+def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, shifts: Sequence[str]) -> Law:
+    """A law at known values plus `delta_NAME` for each of `shifts`, in true ages and conditional on age `since`."""
+    for name in shifts:
+        if name not in law.parameters:
+            raise unknown(f"parameter of {law.name} in shifts=", name, law.parameters)
+
+    def own(p: Params, x: Array) -> Params:
+        held = {name: values[name] - origin * parameter.age for name, parameter in law.parameters.items()}
+        return {name: jnp.asarray(value + p.get(f"delta_{name}", 0), x.dtype) for name, value in held.items()}
+
+    def cumulative(p: Params, x: Array) -> Array:
+        before = law._cumulative(own(p, x), jnp.asarray(since - origin, x.dtype))
+        return law._cumulative(own(p, x), jnp.maximum(x, since) - origin) - before
+
+    options = {"values": dict(values), "origin": origin, "since": since, "shifts": list(shifts)}
+    return derive(
+        law,
+        name=f"shifted({law.name})",
+        parameters={f"delta_{name}": REAL for name in shifts},
+        search=1,
+        formula=f"{law.name} at the standard's parameters, plus shifts",
+        _start=lambda sketch: {f"delta_{name}": 0.0 for name in shifts},
+        _hazard=lambda p, x: jnp.where(x < since, np.nan, law._hazard(own(p, x), x - origin)),
+        _cumulative=cumulative,
+        _increments=None,
+        _breaks=tuple(age + origin for age in law._breaks),
+        _span=(since, law._span[1] + origin),
+        _form=Form("shifted", (Part(law, {}),), options),
+    )
+
+
+def related(model: str, standard: Law) -> Law:
+    """One of `MODELS` on a standard that has no parameters."""
+    parameters, cumulative, formula = MODELS[model]
+
+    def start(sketch: Sketch) -> Params:
+        ratio = sketch.level(jnp.where(sketch.exposure > 0, standard._hazard({}, sketch.x), 0))
+        return {"g": ratio, "b": ratio, "alpha": log(ratio), "beta": 1.0}
+
+    parts = (Part(standard, {}),)
+    form = Form("relational", parts, {"model": model})
+    return transformed(
+        model, parts, cumulative, parameters=parameters, search=1, formula=formula, _start=start, _form=form
+    )

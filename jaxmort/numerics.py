@@ -1,0 +1,168 @@
+"""Elementary functions that stay accurate, with their derivatives, where the plain formulas do not.
+
+`log` and `log1p` also replace `jax.numpy`'s on a CPU, where XLA calls the C library for one float64 at a time and
+so keeps the whole surrounding loop from being vectorised.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+Unary = Callable[[Any], Array]
+
+
+def floating(x: Any) -> Array:
+    """`x` as an array of its own floating type, or of the default one."""
+    return jnp.asarray(x, dtype=jnp.result_type(x, float))
+
+
+def polynomial(coefficients: Sequence[float], x: Array) -> Array:
+    """Σ coefficients[i]·x^i."""
+    total: Any = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        total = total * x + coefficient
+    return total
+
+
+def slope(function: Unary, x: Array) -> tuple[Array, Array]:
+    """The values and the derivatives of an elementwise function."""
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))
+
+
+def _differentiated_as(reference: Unary, function: Unary) -> Unary:
+    """`function` with the derivative of `reference`, taken once however many tangents pass through it."""
+    result = jax.custom_jvp(function)
+    result.defjvp(lambda primals, tangents: (result(*primals), slope(reference, *primals)[1] * tangents[0]))
+    return wraps(function)(lambda x: result(floating(x)))
+
+
+def _elementwise(function: Unary) -> Unary:
+    return _differentiated_as(function, function)
+
+
+def _is_scalar_in_xla(x: Array) -> bool:
+    return x.dtype == np.float64 and jax.default_backend() == "cpu"
+
+
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_ATANH_SERIES = [2 / n for n in range(1, 21, 2)]
+
+
+def _log(x: Array) -> Array:
+    if not _is_scalar_in_xla(x):
+        return jnp.log(x)
+    # x = 2^k·m with m in [√½, √2), and ln m = 2 atanh((m − 1)/(m + 1)). AVX2 has no 64-bit arithmetic shift or
+    # conversion, so k is biased to be positive and read off as the low bits of a float.
+    bits = lax.bitcast_convert_type(x, np.uint64)
+    biased = (bits + np.uint64((1023 << 52) - _SQRT_HALF_BITS)) >> np.uint64(52)
+    m = lax.bitcast_convert_type(bits - ((biased - np.uint64(1023)) << np.uint64(52)), np.float64)
+    k = lax.bitcast_convert_type(biased | np.uint64(1075 << 52), np.float64)
+    k = jnp.maximum(k - 2.0**52, 0) - 1023  # the maximum keeps XLA from merging the two constants
+    s = (m - 1) / (m + 1)
+    value = k * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
+    return jnp.where(x > 0, jnp.where(x < np.inf, value, np.inf), jnp.where(x == 0, -np.inf, np.nan))
+
+
+def _log1p(x: Array) -> Array:
+    if not _is_scalar_in_xla(x):
+        return jnp.log1p(x)
+    rounded = jnp.maximum(1 + x, -1)  # the maximum keeps XLA from simplifying (1 + x) − 1
+    # Adding back what rounding took matters only for small x, where 2 − rounded stands in for 1/rounded.
+    return _log(rounded) + jnp.where(jnp.abs(x) < 0.25, (x - (rounded - 1)) * (2 - rounded), 0)
+
+
+log = _differentiated_as(jnp.log, _log)
+log1p = _differentiated_as(jnp.log1p, _log1p)
+
+
+@_elementwise
+def exprel(x: Array) -> Array:
+    """(e^x − 1)/x."""
+    small = jnp.abs(x) < 0.1
+    series = polynomial([1 / math.factorial(n) for n in range(1, 11)], jnp.where(small, x, 0))
+    return jnp.where(small, series, (jnp.exp(x) - 1) * (1 / jnp.where(small, 1, x)))
+
+
+@_elementwise
+def log1prel(x: Array) -> Array:
+    """ln(1 + x)/x."""
+    small = jnp.abs(x) < 0.01
+    series = polynomial([(-1) ** n / (n + 1) for n in range(8)], jnp.where(small, x, 0))
+    return jnp.where(small, series, log1p(x) * (1 / jnp.where(small, 1, x)))
+
+
+def failure(cumulative_hazard: Array) -> Array:
+    """1 − exp(−H), the probability of dying under a cumulative hazard H."""
+    capped = jnp.minimum(cumulative_hazard, 700)
+    return jnp.where(capped < 1, capped * exprel(-capped), 1 - jnp.exp(-capped))
+
+
+@_elementwise
+def softplus(x: Array) -> Array:
+    """ln(1 + e^x)."""
+    positive = x > 0
+    return jnp.where(positive, x, 0) + log1p(jnp.exp(jnp.where(positive, -x, x)))
+
+
+@_elementwise
+def log_failure(log_hazard: Array) -> Array:
+    """ln(1 − exp(−z)) from ln z."""
+    z = jnp.exp(jnp.minimum(log_hazard, 6.5))
+    small = z < 1
+    return jnp.where(small, log_hazard + log(exprel(-z)), log1p(-jnp.exp(-jnp.where(small, 1, z))))
+
+
+def power(x: Array, exponent: Any) -> Array:
+    """x^exponent for x ≥ 0, with its limit and a zero derivative at x = 0."""
+    zero = x == 0
+    limit = jnp.where(exponent > 0, 0, jnp.where(exponent == 0, 1, np.inf))
+    return jnp.where(zero, limit, jnp.exp(exponent * log(jnp.where(zero, 1, x))))
+
+
+@_elementwise
+def stirling_remainder(inverse: Array) -> Array:
+    """lgamma(z) less Stirling's approximation, as a function of 1/z that is smooth at 0."""
+
+    def series(u: Array) -> Array:
+        return u * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360], u * u)
+
+    # Below 10, Γ(z + 10) = z (z + 1) ... (z + 9) Γ(z) leads up to where the series holds.
+    small = inverse < 0.1
+    z = 1 / jnp.where(small, 0.1, inverse)
+    product = math.prod((z + k for k in range(1, 10)), start=z)
+    shifted = series(1 / (z + 10)) + (z + 9.5) * log(z + 10) - (z - 0.5) * log(z) - 10 - log(product)
+    return jnp.where(small, series(jnp.where(small, inverse, 0)), shifted)
+
+
+def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights on [0, 1]."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def _rule_from_zero() -> tuple[np.ndarray, np.ndarray]:
+    """A rule on [0, 1] that bears a singularity at 0: tanh-sinh on the first eighth, then Gauss-Legendre panels."""
+    step = 1 / 7
+    t = np.arange(-27, 22) * step
+    u = np.pi * np.sinh(t)
+    first = 1 / (1 + np.exp(-u)), step * np.pi * np.cosh(t) / (2 + 2 * np.cosh(u))
+    nodes, weights = gauss_legendre(8)
+    return (
+        np.concatenate([first[0], *(nodes + k for k in range(1, 8))]) / 8,
+        np.concatenate([first[1], *([weights] * 7)]) / 8,
+    )
+
+
+FROM_ZERO = _rule_from_zero()
+
+
+def integrate(function: Unary, start: Any, width: Array, rule: tuple[np.ndarray, np.ndarray]) -> Array:
+    """The integrals of an elementwise function from `start` to `start + width`."""
+    nodes, weights = (jnp.asarray(part, width.dtype).reshape(-1, *[1] * width.ndim) for part in rule)
+    return width * jnp.sum(weights * function(start + width * nodes), axis=0)
