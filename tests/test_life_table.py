@@ -247,7 +247,9 @@ class TestLayout:
         assert_sound(table, 4)
 
     def test_groups_without_deaths_or_survivors(self):
-        table = warned(frame(range(20, 27), mx=[0, 0, 3, 0.4, 0.4, 0.4, 0.4]), "everyone dies", ages=[20, 22, 24, 26])
+        table = warned(
+            frame(range(100, 107), mx=[0, 0, 3, 0.4, 0.4, 0.4, 0.4]), "everyone dies", ages=range(100, 107, 2)
+        )
         assert_sound(table)
         assert_allclose(table.ax[:2], [1, 1 / 3])
         assert_allclose(table.mx, [0, 3, 0.4, 0.4])
