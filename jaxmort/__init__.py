@@ -13,28 +13,61 @@ if TYPE_CHECKING:
     from jaxmort.data.container import Data
     from jaxmort.data.reading import read
     from jaxmort.data.records import Records
+    from jaxmort.fitting.bootstrap import Bootstrap
+    from jaxmort.fitting.comparison import compare, lr_test
+    from jaxmort.fitting.fit import fit
+    from jaxmort.fitting.pure import differentiable_fit, log_likelihood
+    from jaxmort.fitting.result import Fit
+    from jaxmort.fitting.saving import load
+    from jaxmort.fitting.standards import relational
+    from jaxmort.laws.catalogue import frailty, mixture
+    from jaxmort.laws.law import Law
     from jaxmort.lifetables.table import life_table
 
 __version__ = "0.1.0"
 
 _HOMES = {
+    "Bootstrap": "fitting.bootstrap",
     "Data": "data.container",
+    "Fit": "fitting.result",
+    "Law": "laws.law",
     "Records": "data.records",
+    "compare": "fitting.comparison",
+    "differentiable_fit": "fitting.pure",
+    "fit": "fitting.fit",
+    "frailty": "laws.catalogue",
     "life_table": "lifetables.table",
+    "load": "fitting.saving",
+    "log_likelihood": "fitting.pure",
+    "lr_test": "fitting.comparison",
+    "mixture": "laws.catalogue",
     "read": "data.reading",
+    "relational": "fitting.standards",
 }
 
 __all__ = [
+    "Bootstrap",
     "Data",
     "DataWarning",
+    "Fit",
     "FitWarning",
     "InputError",
+    "Law",
     "OverdispersionWarning",
     "Records",
+    "compare",
     "datasets",
+    "differentiable_fit",
+    "fit",
+    "frailty",
     "laws",
     "life_table",
+    "load",
+    "log_likelihood",
+    "lr_test",
+    "mixture",
     "read",
+    "relational",
 ]
 
 

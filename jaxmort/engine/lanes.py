@@ -1,0 +1,61 @@
+"""The solver loop: a few vmapped lanes work through a queue of problems, each taking the next as soon as it is free."""
+
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxmort.engine.backend import Arrays, Batch, in_chunks, kernel, shape_for
+from jaxmort.engine.objective import Objective
+from jaxmort.engine.scoring import Progress, choose
+from jaxmort.engine.status import Status
+
+
+class Method(Protocol):
+    """Pure steps on one problem. The state has the field `progress`."""
+
+    def init(self, theta: Array) -> Any: ...
+
+    def step(self, objective: Objective, state: Any, data: Arrays) -> Any: ...
+
+
+def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Progress:
+    """Minimise the objective for the first `count` rows, each from its `rows["theta"]`."""
+    capacity, size = rows["theta"].shape
+
+    def load(jobs: Array) -> Arrays:
+        return {name: values.at[jobs].get(mode="clip") for name, values in rows.items()}
+
+    def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        jobs, waiting, held, states, out = carry
+        states = jax.vmap(lambda state, row: method.step(objective, state, shared | row))(states, held)
+        progress = states.progress
+        done = (progress.status != Status.RUNNING) & (jobs < count)
+        # One scatter for all results: each further one would cost as much as this.
+        report = jnp.column_stack([progress.theta, progress.trial, progress.value, *progress[3:]])
+        out = out.at[jnp.where(done, jobs, capacity)].set(report, mode="drop")
+        place = jnp.cumsum(done, dtype=np.int32)
+        jobs = jnp.where(done, waiting + place - 1, jobs)
+        held = load(jobs)
+        states = jax.vmap(lambda fresh, theta, state: choose(fresh, method.init(theta), state))(
+            done, held["theta"], states
+        )
+        return jobs, waiting + place[-1], held, states, out
+
+    jobs = jnp.arange(lanes, dtype=np.int32)
+    held = load(jobs)
+    first = jobs, jnp.int32(lanes), held, jax.vmap(method.init)(held["theta"]), jnp.zeros((capacity, 2 * size + 3))
+    out = lax.while_loop(lambda carry: jnp.any(carry[0] < count), turn, first)[-1]
+    return Progress(out[:, :size], out[:, -3], out[:, size:-3], out[:, -2].astype(np.int8), out[:, -1].astype(np.int32))
+
+
+def minimise(
+    method: Method, objective: Objective, batch: Batch, theta: np.ndarray, tolerance: float, max_iterations: int
+) -> Any:
+    """The `Progress` of every row of a batch at its end, as NumPy arrays."""
+    limits = {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
+    batch = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
+    capacity, lanes = shape_for(batch.rows, 2 if theta.shape[1] > 5 else 1)
+    return in_chunks(kernel(work_queue, method, objective, lanes), capacity, batch)

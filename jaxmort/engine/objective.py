@@ -1,0 +1,209 @@
+"""What the solver minimises, for one population."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmort.engine.algebra import jacobian, normal_equations
+from jaxmort.engine.backend import Arrays
+from jaxmort.engine.coordinates import Coordinates
+from jaxmort.laws.law import Law, Params, along, increments
+from jaxmort.laws.lifetimes import remaining, years_in_cell
+from jaxmort.losses import Loss, dispersion_information
+from jaxmort.numerics import failure, log, slope
+
+Rule = Literal["auto", "midpoint", "start"]
+
+
+class Quadratic(NamedTuple):
+    """An objective's value, its gradient, and a positive semi-definite stand-in for its Hessian."""
+
+    value: Array
+    gradient: Array
+    information: Array
+
+
+class Cells(NamedTuple):
+    """An objective cell by cell.
+
+    Attributes:
+        unit: Half the deviance.
+        pearson: The Pearson residual.
+        scores, roots: Cells by coordinates: the gradient, and the vector whose outer product is the information.
+    """
+
+    unit: Array
+    loglik: Array
+    pearson: Array
+    scores: Array
+    roots: Array
+
+
+class Objective(ABC):
+    """Minus a log-likelihood, or half a sum of squares. Instances are hashable and hold no data."""
+
+    @abstractmethod
+    def value(self, theta: Array, data: Arrays) -> Array: ...
+
+    @abstractmethod
+    def quadratic(self, theta: Array, data: Arrays) -> Quadratic: ...
+
+    def hessian(self, theta: Array, data: Arrays) -> Array:
+        """The exact second derivatives. Forward mode is safe from NaN in cells that are masked out."""
+        return jax.jacfwd(jax.jacfwd(self.value))(theta, data)
+
+    def cells(self, theta: Array, data: Arrays) -> Cells:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the cells of a batch look like, as far as it changes the code.
+
+    Attributes:
+        within_years: Whether every closed cell lies within one year of age.
+        breaks: 0 if no closed cell is wider than a year, and otherwise how many years the widest may touch.
+        open: Whether a population has an open cell, whose position is `data["open"]`.
+    """
+
+    within_years: bool = True
+    breaks: int = 0
+    open: bool = False
+
+
+def cell_hazards(law: Law, p: Params, edges: Array, layout: Layout) -> Array:
+    """H over each cell."""
+    return increments(law, p, edges) if layout.within_years else jnp.diff(law._cumulative(p, edges))
+
+
+def cell_rates(law: Law, p: Params, data: Arrays, layout: Layout, rule: Rule) -> Array:
+    """The death rate of each cell. In `edges`, an open cell is as wide as the one before."""
+    edges = data["edges"]
+    starts, widths = edges[:-1], jnp.diff(edges)
+    if rule != "auto":
+        return law._hazard(p, starts + widths / 2 if rule == "midpoint" else starts)
+    hazards = cell_hazards(law, p, edges, layout)
+    rates = hazards * (1 / jnp.where(widths > 0, widths, 1))
+    if layout.breaks:
+        wide = widths > 1 + 1e-9
+        years = jax.vmap(partial(years_in_cell, law, p, breaks=layout.breaks))(starts, widths)
+        rates = jnp.where(wide, failure(hazards) / jnp.where(wide, years, 1), rates)
+    if layout.open:
+        last = np.arange(len(starts)) == data["open"]
+        rates = jnp.where(last, 1 / remaining(law, p, starts[data["open"]], panels=8), rates)
+    return rates
+
+
+@dataclass(frozen=True)
+class Schedule(Objective):
+    """A law against one population's cells, which are `y` and `w` between `edges`. A cell with w = 0 is left out."""
+
+    law: Law
+    coordinates: Coordinates
+    loss: Loss
+    rule: Rule
+    layout: Layout
+    in_q: bool = False
+
+    def fitted(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
+        """The law's value for each cell on the loss's scale, NaN if negative; and the dispersion `phi`."""
+        p = self.coordinates.for_law(theta, data)
+        phi = p.pop("phi") if self.loss.saturated else 0.0
+        target = jnp.where(data["w"] > 0, self._target(p, data), 0.5)
+        return self.loss.scale(jnp.where(target < -1e-14, np.nan, jnp.abs(target))), phi
+
+    def _target(self, p: Params, data: Arrays) -> Array:
+        edges, kind = data["edges"], self.loss.target
+        if kind == "rate" and not self.in_q:
+            return cell_rates(self.law, p, data, self.layout, self.rule)
+        if kind in ("rate", "hazard"):
+            hazards = cell_hazards(self.law, p, edges, self.layout)
+            return hazards if kind == "hazard" else failure(hazards)
+        total = along(self.law, p, edges) if self.layout.within_years else self.law._cumulative(p, edges)
+        since = total - total[data["first"]]
+        if kind == "cumulative":
+            return jnp.where(jnp.diff(since) < -1e-12, np.nan, since[1:])
+        alive = jnp.exp(-since)
+        return alive[:-1] - jnp.where(np.arange(len(edges) - 1) == data.get("open", -1), 0, alive[1:])
+
+    def _terms(self, f: Array, y: Array, w: Array, phi: Array) -> Array:
+        unit = self.loss.unit(f, y, w, phi) + 0 * f  # the product passes NaN on from a cell without deaths
+        return unit + self.loss.saturated(y, phi) if self.loss.saturated else unit
+
+    def _compared(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
+        f, phi = self.fitted(theta, data)
+        if self.loss.pooled:
+            f = jnp.sum(f * data["w"], keepdims=True) / (jnp.sum(data["w"]) + 1e-300)
+        return f, phi
+
+    def _observed(self, data: Arrays) -> tuple[Array, ...]:
+        return tuple(jnp.sum(data[name], keepdims=True) if self.loss.pooled else data[name] for name in "yw")
+
+    def value(self, theta: Array, data: Arrays) -> Array:
+        f, phi = self._compared(list(theta), data)
+        return jnp.sum(self._terms(f, *self._observed(data), phi=phi))
+
+    def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
+        (f, phi), columns = jacobian(lambda t: self._compared(t, data), theta)
+        y, w = self._observed(data)
+        terms, score = slope(lambda f: self._terms(f, y, w, phi), f)
+        weight = self.loss.information(f, y, w, phi)
+        value, gradient, information = normal_equations(terms, score, weight, [df for df, _ in columns])
+        if self.loss.saturated and columns:
+            by_theta = jnp.stack([dphi for _, dphi in columns])
+            gradient += by_theta * jnp.sum(slope(partial(self._terms, f, y, w), phi)[1])
+            information += jnp.outer(by_theta, by_theta) * jnp.sum(dispersion_information(f, w, phi))
+        return Quadratic(value, gradient, information)
+
+    def cells(self, theta: Array, data: Arrays) -> Cells:
+        (f, phi), columns = jacobian(lambda t: self.fitted(t, data), theta)
+        y, w = data["y"], data["w"]
+        unit, score = slope(lambda f: self.loss.unit(f, y, w, phi), f)
+        root = jnp.sqrt(self.loss.information(f, y, w, phi))
+        by_theta = jnp.stack([df for df, _ in columns], axis=1) if columns else jnp.zeros((len(f), 0))
+        scores = by_theta * score[:, None]
+        if self.loss.saturated and columns:
+            scores += jnp.outer(slope(partial(self._terms, f, y, w), phi)[1], jnp.stack([d for _, d in columns]))
+        if self.loss.family == "laplace":
+            unit, score, root = w * jnp.abs(f - y) / 2, w * (f - y), jnp.sqrt(w)
+        loglik = jnp.where(w > 0, -self._terms(f, y, w, phi) - self.loss.constant(y, w), 0)
+        return Cells(unit, loglik, -score / jnp.where(root > 0, root, 1), scores, by_theta * root[:, None])
+
+
+@dataclass(frozen=True)
+class Lifetime(Objective):
+    """A law against one individual record: `entry`, `exit`, `y` = 1 for a death, and the weight `w`."""
+
+    law: Law
+    coordinates: Coordinates
+
+    def _parts(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
+        """The log hazard at a death, and the hazard accumulated while at risk."""
+        p, counted = self.coordinates.for_law(theta, data), data["w"] > 0
+        hazard = jnp.where(counted & (data["y"] > 0), self.law._hazard(p, data["exit"]), 1)
+        exposed = self.law._cumulative(p, data["exit"]) - self.law._cumulative(p, data["entry"])
+        return log(hazard), jnp.where(counted, jnp.where(exposed < -1e-12, np.nan, exposed), 0)
+
+    def value(self, theta: Array, data: Arrays) -> Array:
+        log_hazard, exposed = self._parts(list(theta), data)
+        return data["w"] * (exposed - log_hazard)
+
+    def cells(self, theta: Array, data: Arrays) -> Cells:
+        (log_hazard, exposed), columns = jacobian(lambda t: self._parts(t, data), theta)
+        by_hazard, by_exposure = (jnp.array([column[k] for column in columns], float) for k in (0, 1))
+        root = jnp.sqrt(data["w"])
+        unit = data["w"] * (exposed - log_hazard)
+        parts = unit, -unit, data["y"] - exposed, root * (by_exposure - by_hazard)
+        return Cells(*(part[None] for part in (*parts, root * by_hazard)))
+
+    def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
+        # The outer products of the log hazard's gradient at the deaths estimate the information from first derivatives.
+        unit, _, _, score, root = (part[0] for part in self.cells(theta, data))
+        return Quadratic(unit, jnp.sqrt(data["w"]) * score, jnp.outer(root, root))

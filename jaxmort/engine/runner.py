@@ -1,0 +1,109 @@
+"""Spreading chunks of work over cores, devices or an executor, with a checkpoint and a progress bar."""
+
+import os
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from dataclasses import dataclass
+from itertools import count, islice
+from threading import local
+from typing import Any
+
+import jax
+
+from jaxmort.engine.backend import Arrays, on_cpu
+from jaxmort.engine.checkpoint import Checkpoint
+from jaxmort.errors import FitWarning, InputError, warn
+
+Task = Callable[[], Arrays]
+
+_thread, _turns = local(), count()
+
+
+def local_workers() -> int:
+    """A thread for each core, or two for each accelerator, so that one prepares a chunk while the other's is solved."""
+    if not on_cpu():
+        return 2 * jax.local_device_count()
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(cores, jax.local_device_count())
+
+
+def _on_own_device(task: Task) -> Arrays:
+    if not hasattr(_thread, "device"):
+        _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
+    with jax.default_device(_thread.device):
+        return task()
+
+
+def _run_pickled(task: bytes) -> Arrays:
+    """What a remote worker runs. The bytes come from the user's own driver, as every task on an executor does."""
+    return _on_own_device(pickle.loads(task))
+
+
+@dataclass(frozen=True)
+class Runner:
+    """Where and how visibly work is done. `progress=None` shows a bar on a terminal once the work proves long."""
+
+    executor: Any = None
+    checkpoint: Checkpoint | None = None
+    progress: bool | None = False
+
+    def __post_init__(self) -> None:
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise InputError("executor must be a dask.distributed client or a concurrent.futures executor")
+        context = getattr(self.executor, "_mp_context", None)
+        if isinstance(self.executor, ProcessPoolExecutor) and context and context.get_start_method() == "fork":
+            raise InputError(
+                "JAX hangs in forked processes; use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
+            )
+
+    def _width(self) -> int:
+        """How many chunks to keep under way."""
+        if self.executor is None:
+            return local_workers()
+        if hasattr(self.executor, "nthreads"):
+            return min(2 * max(sum(self.executor.nthreads().values()), 16), 2048)
+        return 2 * getattr(self.executor, "_max_workers", 16)
+
+    def _compute(self, name: str, prepare: Callable[[int], Task], number: int) -> Arrays:
+        if self.checkpoint and (stored := self.checkpoint.get(f"{name}-{number}")) is not None:
+            return stored
+        if self.executor is None:
+            result = _on_own_device(prepare(number))
+        else:
+            import cloudpickle  # unlike pickle, it can send a law that is made of lambdas
+
+            options = {"pure": False} if hasattr(self.executor, "nthreads") else {}
+            result = self.executor.submit(_run_pickled, cloudpickle.dumps(prepare(number)), **options).result()
+        if self.checkpoint:
+            self.checkpoint.put(f"{name}-{number}", result)
+        return result
+
+    def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Arrays]:
+        """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
+        from tqdm import tqdm
+
+        width, numbers = self._width(), iter(range(len(sizes)))
+        hidden = None if self.progress is None else not self.progress
+        bar = tqdm(
+            desc=name, total=sum(sizes), unit=" fits", unit_scale=True, disable=hidden, delay=0 if self.progress else 2
+        )
+        pool = ThreadPoolExecutor(width, "jaxmort")
+        pending: deque[Future[Arrays]] = deque()
+        try:
+            for size in sizes:
+                ahead = islice(numbers, 8 * width - len(pending))
+                pending.extend(pool.submit(self._compute, name, prepare, number) for number in ahead)
+                yield pending.popleft().result()
+                bar.update(size)
+        finally:
+            # After Ctrl-C, the chunks under way still finish and reach the checkpoint.
+            pool.shutdown(wait=self.executor is None, cancel_futures=True)
+            bar.close()
+        if self.checkpoint and (failure := self.checkpoint.failure):
+            self.checkpoint.failure = None
+            warn(
+                f"some chunks could not be saved in {self.checkpoint.folder} ({failure}); the result is whole",
+                FitWarning,
+            )

@@ -1,0 +1,100 @@
+"""From starting values to the best optimum, for a block of problems."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmort.engine.algebra import solve
+from jaxmort.engine.backend import Arrays, Batch, apply
+from jaxmort.engine.lanes import Method, minimise
+from jaxmort.engine.objective import Objective
+from jaxmort.engine.scoring import Progress
+from jaxmort.engine.status import Status
+
+TOLERANCE = 1e-7
+RIDGES = (1e-13, 1e-10)
+
+
+class Plan(NamedTuple):
+    """How hard to search.
+
+    Attributes:
+        screens: Rounds of (iterations, how many starts survive) before the survivors are run to the end.
+    """
+
+    method: Method
+    objective: Objective
+    screens: tuple[tuple[int, int], ...]
+    max_iterations: int
+
+
+def _run(plan: Plan, batch: Batch, starts: np.ndarray, tolerance: float, iterations: int) -> Progress:
+    """`Progress` by problem and start."""
+    size, count, dimensions = starts.shape
+    repeated = batch if count == 1 else batch.take(np.repeat(np.arange(size), count))
+    flat = minimise(
+        plan.method, plan.objective, repeated, starts.reshape(size * count, dimensions), tolerance, iterations
+    )
+    return Progress(*(part.reshape(size, count, *part.shape[1:]) for part in flat))
+
+
+def _best(progress: Progress, count: int, rank: np.ndarray) -> Progress:
+    order = np.argsort(rank, axis=1, kind="stable")[:, :count]
+    return Progress(*(part[np.arange(len(order))[:, None], order] for part in progress))
+
+
+def descend(plan: Plan, batch: Batch, starts: np.ndarray) -> Progress:
+    """The best end point of each problem, from `starts` by problem, start and coordinate."""
+    spent = 0
+    for iterations, survivors in plan.screens:
+        if survivors < starts.shape[1]:
+            found = _run(plan, batch, starts, 1e3 * TOLERANCE, min(iterations, plan.max_iterations))
+            found = _best(found._replace(iterations=found.iterations + spent), survivors, found.value)
+            starts, spent = found.theta, found.iterations
+    found = _run(plan, batch, starts, TOLERANCE, plan.max_iterations)
+    best = _best(found._replace(iterations=found.iterations + spent), 1, rank(found.value, found.status, batch.rows))
+    return Progress(*(part[:, 0] for part in best))
+
+
+def rank(value: np.ndarray, status: np.ndarray, rows: Arrays) -> np.ndarray:
+    """Lower is better. An end point that has not converged must be lower by a margin that matters."""
+    floor, per_cell = (rows[name].reshape(-1, *[1] * (value.ndim - 1)) for name in ("floor", "per_cell"))
+    with np.errstate(invalid="ignore"):
+        margin = 1e-3 * (floor + 2 * np.abs(value) * per_cell)
+        return np.where(np.isfinite(value), value + np.where(status == Status.CONVERGED, 0, margin), np.inf)
+
+
+def _appraisal(objective: Objective, data: Arrays) -> Arrays:
+    theta = data["theta"]
+    at, cells = objective.quadratic(theta, data), objective.cells(theta, data)
+    free = (theta > data["lower"]) & (theta < data["upper"])
+    unit = np.eye(len(theta))
+    scale = 1 / jnp.sqrt(jnp.sum(at.information * unit, axis=1) + 1e-200)
+    correlation = jnp.where(free[:, None] & free, at.information * scale[:, None] * scale, unit)
+    # A variance that depends on the ridge comes from a direction in which the objective is flat.
+    variances = [solve(correlation + ridge * unit, unit) * scale[:, None] * scale for ridge in RIDGES]
+    return {
+        "value": at.value,
+        "deviance": 2 * jnp.sum(cells.unit),
+        "loglik": jnp.sum(cells.loglik),
+        "pearson": jnp.sum(cells.pearson**2),
+        "variances": jnp.where(free[:, None] & free, jnp.stack(variances), 0),
+    }
+
+
+def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
+    """The final points with their deviances and rough covariances.
+
+    The solver stops without evaluating its last small step. It is taken here where it proves no worse.
+    """
+    stepped = (found.status == Status.CONVERGED)[:, None]
+    theta = np.where(stepped, found.trial, found.theta)
+    result = apply(_appraisal, objective, batch.plus(theta=theta))
+    slack = 0.01 * TOLERANCE * (batch.rows["floor"] + 2 * np.abs(found.value) * batch.rows["per_cell"])
+    back = np.flatnonzero(stepped[:, 0] & ~(result["value"] <= found.value + slack))
+    if len(back):
+        theta[back] = found.theta[back]
+        for name, values in apply(_appraisal, objective, batch.plus(theta=theta).take(back)).items():
+            result[name][back] = values
+    return result | {"theta": theta, "status": found.status, "iterations": found.iterations}

@@ -1,0 +1,119 @@
+"""Starting values: one set from the data, and an even, deterministic spread of others around it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmort.engine.backend import Arrays
+from jaxmort.engine.coordinates import Coordinates
+from jaxmort.laws.law import Law
+from jaxmort.laws.parameter import Parameter
+from jaxmort.laws.sketch import Sketch
+
+
+@dataclass(frozen=True)
+class Starter:
+    """A law's starting values from a sketch of the data, NaN for the parameters that it says nothing about."""
+
+    law: Law
+    coordinates: Coordinates
+
+    def values(self, data: Arrays) -> Array:
+        given = dict(self.law._start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law._start else {}
+        given |= {name: given[name] + data["origin"] for name in self.coordinates.ages if name in given}
+        return jnp.array([given.get(name, np.nan) for name in self.coordinates.free], float)
+
+
+def low_discrepancy(count: int, dimensions: int) -> np.ndarray:
+    """Points spread evenly over the unit cube, by the Halton sequence with each base's digits in a fixed shuffle."""
+    primes = [n for n in range(2, 20 + 10 * dimensions) if all(n % d for d in range(2, int(n**0.5) + 1))]
+    points = np.zeros((count, dimensions))
+    for column, base in enumerate(primes[:dimensions]):
+        index, stride = np.arange(1, count + 1), round(base * 0.618)
+        for place in range(1, 12):
+            points[:, column] += (index * stride + place * column) % base / float(base) ** place
+            index //= base
+    return points
+
+
+def _between(low: float, high: float, u: np.ndarray, link: str) -> np.ndarray:
+    """Values spread evenly from `low` to `high` on the scale of the link."""
+    if link == "logit":
+        odds = _between(low / (1 - low), high / (1 - high), u, "log")
+        return odds / (1 + odds)
+    return low * (high / low) ** u if link == "log" and low > 0 else low + (high - low) * u
+
+
+def _anywhere(p: Parameter, u: np.ndarray) -> np.ndarray:
+    """Values for a parameter of which nothing is known but its domain."""
+    if p.link == "logit":
+        return _between(1e-3, 0.5, u, "logit")
+    if np.isfinite(p.lower) and np.isfinite(p.upper):
+        return _between(max(p.lower, 1e-6 * p.upper) if p.link == "log" else p.lower, p.upper, u, p.link)
+    if np.isfinite(p.lower) or np.isfinite(p.upper):
+        size = _between(1e-7, 2e2, u, "log")
+        return p.lower + size if np.isfinite(p.lower) else p.upper - size
+    return np.sign(u - 0.5) * _between(1e-4, 30, np.abs(2 * u - 1), "log")
+
+
+class Space(NamedTuple):
+    """The free parameters as a fit sees them, after the user's bounds and starts.
+
+    Attributes:
+        given: The user's starting values, NaN where there is none.
+        whole: What fixed shares leave to the free ones.
+    """
+
+    coordinates: Coordinates
+    parameters: tuple[Parameter, ...]
+    given: np.ndarray
+    whole: float = 1.0
+
+    @property
+    def lower(self) -> np.ndarray:
+        return self.coordinates.each(np.array([p.lower for p in self.parameters], float))
+
+    @property
+    def upper(self) -> np.ndarray:
+        return self.coordinates.each(np.array([p.upper for p in self.parameters], float))
+
+    @property
+    def reach(self) -> np.ndarray:
+        """How far a coordinate may sensibly move in one step."""
+
+        def reach(p: Parameter, scale: str) -> float:
+            low, high = p.guess or (p.lower, p.upper)
+            return (high - low) / 3 if scale == "identity" else 2.0
+
+        return np.array([reach(*pair) for pair in zip(self.parameters, self.coordinates.scales)], float)
+
+    def starts(self, from_data: Any, count: int, xp: Any = np) -> Any:
+        """Coordinates by problem, start and parameter. The first start is the user's, or else that of the data.
+
+        Traced code passes `jax.numpy` as `xp`.
+        """
+        base = xp.where(np.isnan(self.given), from_data, self.given)[:, None]
+        points = low_discrepancy(count, len(self.parameters))
+        points[0] = 0.55
+        # The spread grows over each run of four starts, from none at all where no range is declared.
+        spread = (2 * points - 1) * (np.arange(count) % 4 / 3)[:, None]
+        columns = []
+        for k, (p, scale) in enumerate(zip(self.parameters, self.coordinates.scales)):
+            drawn = _between(*p.guess, points[:, k], p.link) if p.guess else _anywhere(p, points[:, k])
+            value = base[..., k]
+            if count == 1:
+                near = value
+            elif scale == "log":
+                near = xp.clip(value, 1e-100, 1e100) ** (1 + 0.2 * spread[:, k])
+            else:
+                near = value * (np.exp(2 * spread[:, k]) if p.zero else 1 + 0.2 * spread[:, k])
+            columns.append(xp.where(xp.isfinite(value) & ((np.arange(count) == 0) | (p.guess is None)), near, drawn))
+        values = xp.stack(columns, axis=-1)
+        shares = np.array([scale == "logit" for scale in self.coordinates.scales], bool)
+        if shares.any():
+            total = xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True)
+            values = xp.where(shares & (total >= self.whole), 0.9 * self.whole * values / (total + 1e-300), values)
+        return xp.clip(self.coordinates.theta(values, self.whole, xp), self.lower, self.upper)

@@ -1,0 +1,128 @@
+"""Covariates on parameters: from formulas to columns of a design matrix, through formulaic."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.errors import InputError, unknown
+
+INTERCEPT = "Intercept"
+
+
+class Terms(NamedTuple):
+    """The design of the parameters that have a formula.
+
+    Attributes:
+        variables: The columns of the data that the formulas name.
+        names, matrices: By parameter, its terms and their values for each population or record.
+        encoders: By parameter, formulaic's recipe for new rows. A loaded fit has none.
+    """
+
+    variables: list[str]
+    names: dict[str, list[str]]
+    matrices: dict[str, np.ndarray]
+    encoders: dict[str, Any] | None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).strip().partition("\n")[0]
+
+
+def _parse(parameter: str, text: str) -> Any:
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    try:
+        formula = Formula(text)
+    except (FormulaicError, SyntaxError) as error:
+        raise InputError(f"cannot read the formula of {parameter}, {text!r}: {_first_line(error)}") from error
+    if not isinstance(formula, SimpleFormula) or not len(formula):
+        raise InputError(f"the formula of {parameter} must list terms only, as in 'sex + year', not {text!r}")
+    return formula
+
+
+def _check_columns(variables: list[str], frame: pd.DataFrame) -> None:
+    for name in variables:
+        if name not in frame:
+            raise unknown("column in a formula", name, map(str, frame.columns))
+        if (missing := frame[name].isna()).any():
+            raise InputError(
+                f"the covariate {name!r} is missing in {missing.sum()} of {len(frame)} rows, first in row "
+                f"{int(missing.to_numpy().argmax()) + 1}; fill it in or leave those rows out"
+            )
+
+
+def _evaluate(parameter: str, recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("error", DataMismatchWarning)
+            # The empty context keeps the names of this module out of the formula's reach.
+            matrix = recipe.get_model_matrix(frame, context={}, na_action="ignore")
+        values = matrix.to_numpy(dtype=float)
+    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        raise InputError(f"cannot evaluate the formula of {parameter}: {_first_line(error)}") from error
+    if not (finite := np.isfinite(values).all(axis=0)).all():
+        raise InputError(f"the term {matrix.columns[finite.argmin()]} of {parameter} is missing or infinite somewhere")
+    return values, matrix.model_spec
+
+
+def _plain(frame: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
+    """The columns named, with text as factors of the levels that occur."""
+    columns = {name: frame[name] for name in variables}
+    for name, column in columns.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            columns[name] = column.astype("category").cat.remove_unused_categories()
+    return pd.DataFrame(columns, index=frame.index, copy=False).reset_index(drop=True)
+
+
+def _variables(formula: Any, frame: pd.DataFrame) -> set[str]:
+    """The columns that a formula names, also inside transforms such as `bs(year, df=4)`."""
+    import ast
+
+    from formulaic.transforms import TRANSFORMS
+
+    names = set()
+    for factor in (factor for term in formula for factor in term.factors):
+        if factor.eval_method.value == "lookup":
+            names.add(factor.expr)
+        elif factor.eval_method.value == "python":
+            pieces = factor.expr.split("`")
+            names.update(pieces[1::2])
+            nodes = list(ast.walk(ast.parse("0".join(pieces[::2]).strip(), mode="eval")))
+            called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+            words = {node.id for node in nodes if isinstance(node, ast.Name) and id(node) not in called}
+            names.update(word for word in words if word in frame or word not in TRANSFORMS)
+    return names
+
+
+def build(formulas: Mapping[str, str], frame: pd.DataFrame) -> Terms:
+    """Evaluate the user's formulas on a table of covariates."""
+    parsed = {parameter: _parse(parameter, text) for parameter, text in formulas.items()}
+    named = {name for formula in parsed.values() for name in _variables(formula, frame)}
+    variables = [name for name in frame.columns if name in named] + sorted(named - set(frame.columns))
+    _check_columns(variables, frame)
+    table = _plain(frame, variables)
+    built = {parameter: _evaluate(parameter, formula, table) for parameter, formula in parsed.items()}
+    return Terms(
+        variables,
+        {parameter: [str(name) for name in spec.column_names] for parameter, (_, spec) in built.items()},
+        {parameter: values for parameter, (values, _) in built.items()},
+        {parameter: spec for parameter, (_, spec) in built.items()},
+    )
+
+
+def encode(terms: Terms, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The matrices for new rows of covariates."""
+    if terms.encoders is None:
+        raise InputError(
+            "a saved fit's formulas are never evaluated on loading; to predict for new covariates, "
+            "state them again: jm.load(path, formulas={...})"
+        )
+    _check_columns(terms.variables, frame)
+    table = _plain(frame, terms.variables)
+    return {parameter: _evaluate(parameter, spec, table)[0] for parameter, spec in terms.encoders.items()}

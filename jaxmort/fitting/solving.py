@@ -1,0 +1,189 @@
+"""The stages of a global search: a smaller mixture, each fit's own starts, then the optima of other fits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmort.engine.backend import Arrays, Batch, apply
+from jaxmort.engine.components import Components
+from jaxmort.engine.lanes import Method
+from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.search import TOLERANCE, Plan, appraise, descend, rank
+from jaxmort.engine.starts import Space, Starter
+from jaxmort.engine.status import Status
+from jaxmort.errors import InputError
+from jaxmort.fitting.problem import Problem, prepare
+from jaxmort.laws.mixtures import exchangeable, one_fewer
+
+_RETRY_STARTS = 16  # for a fit whose single start fails
+_BLIND_FACTOR = 32  # more starts for a law that takes none from the data
+_NEIGHBOURS, _STRANGERS, _ROUNDS = 5, 3, 3
+
+
+def method_for(optimizer: Any) -> Method:
+    if optimizer is None:
+        return Scoring()
+    if not (callable(getattr(optimizer, "init", None)) and callable(getattr(optimizer, "update", None))):
+        raise InputError(f"optimizer must be an optax optimizer, such as optax.lbfgs(), not {optimizer!r}")
+    from jaxmort.engine.optimizers import Optax
+
+    return Optax(optimizer)
+
+
+def plan_for(problem: Problem, optimizer: Any) -> Plan:
+    slow = optimizer is not None or (problem.loss is not None and problem.loss.family == "laplace")
+    pace = 10 if slow else 1
+    screens = ((8 * pace, 256), (15 * pace, 64), (60 * pace, 3))
+    return Plan(method_for(optimizer), problem.objective, screens, problem.options.max_iterations or 1000 * pace)
+
+
+def number_of_starts(problem: Problem) -> int:
+    blind = problem.law._start is None and np.isnan(problem.space.given).any()
+    return problem.options.search or problem.law.search * (_BLIND_FACTOR if blind else 1)
+
+
+def components_of(problem: Problem) -> Components | None:
+    """The components of a mixture, if nothing tells them apart but their values."""
+    options = problem.options
+    singled_out = {*options.fixed, *options.free, *options.bounds, *options.formulas} - {"phi"}
+    if not exchangeable(problem.law) or singled_out:
+        return None
+    return Components.of(problem.law, problem.space.coordinates)
+
+
+class _OwnStarts(NamedTuple):
+    """Makes a block's starts where it is solved, since there may be hundreds for each fit."""
+
+    starter: Starter
+    space: Space
+    sketch: Batch
+    count: int
+    owners: np.ndarray
+    lift: np.ndarray
+    grow: Callable[[np.ndarray], np.ndarray] | None
+
+    def __call__(self) -> np.ndarray:
+        if not len(self.owners):
+            return np.zeros((self.sketch.size, 1, 0))
+        starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.count)
+        return (self.grow(starts) if self.grow else starts)[..., self.owners] * self.lift[:, None]
+
+
+def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], components: Components | None) -> Arrays:
+    found = descend(plan, batch, starts())
+    if components:
+        order = components.order(found.theta)
+        found = found._replace(
+            theta=components.permuted(found.theta, order), trial=components.permuted(found.trial, order)
+        )
+    return appraise(plan.objective, batch, found)
+
+
+class Search:
+    """The best solutions so far of all fits of a problem, as arrays by fit."""
+
+    def __init__(self, problem: Problem, optimizer: Any, runner: Runner) -> None:
+        self.problem, self.optimizer, self.runner = problem, optimizer, runner
+        self.plan, self.components = plan_for(problem, optimizer), components_of(problem)
+        self.fits = np.flatnonzero(problem.blocked == Status.RUNNING)
+        count, size = len(problem.index), problem.size
+        self.best: Arrays = {name: np.full(count, np.nan) for name in ("value", "deviance", "loglik", "pearson")} | {
+            "theta": np.full((count, size), np.nan),
+            "variances": np.full((count, 2, size, size), np.nan),
+            "status": np.where(problem.blocked == Status.RUNNING, Status.NON_FINITE, problem.blocked).astype(np.int8),
+            "iterations": np.zeros(count, np.int32),
+        }
+
+    def run(self) -> Arrays:
+        problem, asked = self.problem, self.problem.options.search
+        count = number_of_starts(problem)
+        grow = self._from_smaller() if self.components and len(self.components.own) > 1 and count > 1 else None
+        self._own("fitting", self.fits, count, grow)
+        if asked is None and count == 1:
+            self._own("retrying", self.fits[self.best["status"][self.fits] != Status.CONVERGED], _RETRY_STARTS, None)
+        if count > 1 and problem.groups is None and problem.size:
+            self._borrow()
+        return self.best
+
+    def _stage(self, name: str, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]) -> np.ndarray:
+        """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
+        problem, best = self.problem, self.best
+        # Small jobs are split too, so that every core has a share.
+        blocks = problem.blocks(fits, max(1, min(8192 // count, max(len(fits) // 4, 256 // count))))
+
+        def prepare_block(number: int) -> Task:
+            return partial(
+                _solve_block, self.plan, problem.batch(blocks[number]), starts(blocks[number]), self.components
+            )
+
+        improved = [fits[:0]]
+        label = f"{name} {len(self.components.own)} components" if self.components else name
+        results = self.runner.map(label, prepare_block, [len(block) for block in blocks])
+        for found, block in zip(results, blocks):
+            scale = {"floor": problem.floor[block], "per_cell": 1 / problem.n[block]}
+            new, old = (
+                rank(found["value"], found["status"], scale),
+                rank(best["value"][block], best["status"][block], scale),
+            )
+            margin = 100 * TOLERANCE * (scale["floor"] + 2 * np.abs(found["value"]) * scale["per_cell"])
+            with np.errstate(invalid="ignore"):
+                better = new + margin < old
+            for key, values in best.items():
+                values[block[better]] = found[key][better]
+            improved.append(block[better])
+        return np.concatenate(improved)
+
+    def _own(self, name: str, fits: np.ndarray, count: int, grow: Callable[..., np.ndarray] | None) -> None:
+        self._stage(name, fits, count, partial(own_starts, self.problem, count=count, grow=grow))
+
+    def _from_smaller(self) -> Callable[..., np.ndarray]:
+        problem, components = self.problem, self.components
+        assert components is not None
+        smaller = prepare(one_fewer(problem.law), problem.source, replace(problem.options, start={}), problem.terms)
+        search = Search(smaller, self.optimizer, self.runner)
+        best = search.run()["theta"]
+        return lambda block: partial(
+            components.grown, Components.of(smaller.law, smaller.space.coordinates), best[block]
+        )
+
+    def _borrow(self) -> None:
+        """Start each fit from the optima of the fits whose rates are most like its own, and of a few unlike it."""
+        if len(self.fits) < 2:
+            return
+        donors = np.zeros((len(self.problem.index), min(_NEIGHBOURS + _STRANGERS, len(self.fits) - 1)), int)
+        donors[self.fits] = self.fits[_donors(self.problem.sketch(self.fits), donors.shape[1])]
+        changed = self.fits
+        for turn in range(1, _ROUNDS + 1):
+            fits = self.fits[np.isin(donors[self.fits], changed).any(axis=1)]
+            # A donor with no news would only repeat itself. Its NaN start ends at once.
+            theta = np.full_like(self.best["theta"], np.nan)
+            theta[changed] = self.best["theta"][changed]
+            changed = self._stage(
+                f"borrowing {turn}", fits, donors.shape[1], lambda block, t=theta: partial(np.asarray, t[donors[block]])
+            )
+
+
+def own_starts(problem: Problem, block: np.ndarray, count: int, grow: Any = None) -> Callable[[], np.ndarray]:
+    """What makes `count` starts for each fit of a block."""
+    starter, design = Starter(problem.law, problem.space.coordinates), problem.design
+    growth = grow(block) if grow else None
+    return _OwnStarts(starter, problem.space, problem.sketch(block), count, design.owners, design.lift[block], growth)
+
+
+def _donors(sketch: Batch, count: int) -> np.ndarray:
+    """For each row, the nearest others by log rates in broad age groups, and then some evenly spaced ones."""
+    from scipy.spatial import KDTree
+
+    size, cells = sketch.rows["deaths"].shape
+    groups = np.unique((np.linspace(0, 1, 14)[:-1] ** 1.6 * cells).astype(int))
+    deaths, exposure = (np.add.reduceat(sketch.rows[name], groups, axis=1) for name in ("deaths", "exposure"))
+    shape = np.log((deaths + 0.5) / (exposure + 1))
+    near = KDTree(shape).query(shape, k=min(_NEIGHBOURS, count) + 1 if count == _NEIGHBOURS + _STRANGERS else size)[1][
+        :, 1:
+    ]
+    strides = 1 + (np.arange(1, count - near.shape[1] + 1) * 0.618 % 1 * (size - 1)).astype(int)
+    return np.column_stack([near, (np.arange(size)[:, None] + strides) % size])
