@@ -1,0 +1,1 @@
+"""Hansen's model of cohorts with congenital frailty in a changing environment."""

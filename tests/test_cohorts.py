@@ -1,0 +1,279 @@
+"""The period effect and the cohort frailty model."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import integrate, optimize, stats
+
+import jaxmort as jm
+
+AGES = np.arange(20)
+BASELINE = 0.002635 * np.where(AGES == 0, 1, 0.3 * np.exp(0.2 * AGES))
+TRUTH = pd.DataFrame(
+    {"shape": [0.7, 1.5, 1.0, 3.0, 0.5], "scale": [90.0, 30, 20, 12, 50]},
+    pd.Index([1900, 1903, 1906, 1909, 1912], name="cohort"),
+)
+EFFECT = pd.Series(2 * np.exp(0.3 * np.sin(np.arange(40))), np.arange(1900, 1940))
+DISASTER = {1915: 0.05}
+
+
+def load(cohort, x, effect=EFFECT):
+    """The baseline times ε, summed along a cohort's path to age x."""
+    steps = BASELINE * effect[cohort + AGES].to_numpy() / effect[cohort]
+    return np.interp(x, np.arange(21), np.append(0, steps.cumsum()))
+
+
+def survival(cohort, x, shape=None, scale=None):
+    shape, scale = TRUTH.loc[cohort] if shape is None else (shape, scale)
+    return (1 + scale * load(cohort, x)) ** -shape * np.exp(-0.05 * np.clip(cohort + x - 1915, 0, 1))
+
+
+def exact_counts(size=1e6):
+    parts = []
+    for cohort in TRUTH.index:
+        alive = survival(cohort, np.arange(21))
+        rate, deaths = -np.diff(np.log(alive)), -size * np.diff(alive)
+        parts.append(pd.DataFrame({"cohort": cohort, "age": AGES, "deaths": deaths, "exposure": deaths / rate}))
+    return pd.concat(parts, ignore_index=True)
+
+
+def fit_counts(frame, **options):
+    return jm.fit_cohort_frailty(frame, **{"period_effect": EFFECT, "disaster": DISASTER} | options)
+
+
+@pytest.fixture(scope="module")
+def exact():
+    return fit_counts(exact_counts())
+
+
+def two_way(deaths, exposure):
+    """The Poisson fit's year factors, by matching the margins in turn."""
+    year = np.ones(len(deaths))
+    for _ in range(500):
+        year = deaths.sum(axis=1) / (exposure @ (deaths.sum(axis=0) / (year @ exposure)))
+    return year / year[0]
+
+
+def test_period_effect_is_the_poisson_fit_of_age_and_year(denmark):
+    effect = jm.period_effect(denmark, ages=(60, 79))
+    assert list(effect.columns) == list(range(1974, 2013))
+    for sex in ("female", "male"):
+        values = denmark.select(sex=sex).between(60, 79).values
+        np.testing.assert_allclose(effect.loc[sex], two_way(values["deaths"], values["exposure"]), rtol=1e-6)
+
+
+def test_period_effect_marks_years_without_data_or_deaths(denmark):
+    frame = denmark.between(60, 79).to_frame()
+    frame = frame[(frame["sex"] == "male") | (frame["year"] != 1980)].copy()
+    frame.loc[frame["year"] == 1990, "deaths"] = 0
+    effect = jm.period_effect(frame)
+    assert effect[1980].isna().tolist() == [True, False]
+    assert effect[1990].tolist() == [0, 0]
+
+
+def test_period_effect_refuses_what_it_cannot_fit(denmark):
+    frame = denmark.select(sex="male", year=[2000, 2001]).between(60, 63).to_frame()
+    with pytest.raises(jm.InputError, match="no age in common"):
+        jm.period_effect(frame.assign(deaths=frame["deaths"].where((frame["year"] == 2000) == (frame["age"] < 62))))
+    with pytest.raises(jm.InputError, match="deaths and exposures"):
+        jm.period_effect(frame[["year", "age"]].assign(mx=0.01))
+    with pytest.raises(jm.InputError, match="key 'year'"):
+        jm.period_effect(denmark.cohorts())
+
+
+@pytest.mark.parametrize("loss", ["poisson", "log_rate"])
+def test_exact_data_give_back_their_parameters(loss):
+    fit = fit_counts(exact_counts(), loss=loss)
+    np.testing.assert_allclose(fit.params[["shape", "scale"]], TRUTH, rtol=1e-4)
+    np.testing.assert_allclose(fit.baseline, BASELINE, rtol=1e-4)
+    assert (fit.stats["status"] == "converged").all()
+    assert fit.stats["k"].sum() == pytest.approx(19 + 2 * 5, abs=1e-3)
+
+
+def test_estimates_and_errors_agree_with_an_independent_likelihood():
+    frame = exact_counts(1e5)
+    frame["deaths"] = np.random.default_rng(0).poisson(frame["deaths"])
+    fit = fit_counts(frame)
+    effect = np.array([EFFECT[cohort + AGES] / EFFECT[cohort] for cohort in TRUTH.index])
+    sudden, deaths = 0.05 * (frame["cohort"] + frame["age"] == 1915).to_numpy(), frame["deaths"].to_numpy()
+
+    def expected(logs):
+        shape, scale, baseline = np.exp(logs[:5, None]), np.exp(logs[5:10, None]), np.exp(logs[10:])
+        total = shape * np.log1p(scale * np.cumsum(effect * np.append(0.002635, baseline), axis=1))
+        return (np.diff(total, prepend=0).ravel() + sudden) * frame["exposure"].to_numpy()
+
+    def residuals(logs):
+        mean = expected(logs)
+        return np.sign(deaths - mean) * np.sqrt(2 * (deaths * np.log(deaths / mean) - deaths + mean))
+
+    start = np.log(np.concatenate([TRUTH["shape"], TRUTH["scale"], BASELINE[1:]]))
+    best = optimize.least_squares(residuals, start, jac="3-point", xtol=1e-14, ftol=1e-14).x
+    slopes = optimize.approx_fprime(best, expected, 1e-7)
+    errors = np.exp(best) * np.sqrt(np.diag(np.linalg.inv(slopes.T / expected(best) @ slopes)))
+    np.testing.assert_allclose([*fit.params["shape"], *fit.params["scale"], *fit.baseline[1:]], np.exp(best), rtol=1e-4)
+    np.testing.assert_allclose([*fit.se["shape"], *fit.se["scale"], *fit.baseline_se[1:]], errors, rtol=1e-3)
+    assert fit.stats["loglik"].sum() == pytest.approx(stats.poisson.logpmf(deaths, expected(best)).sum())
+    np.testing.assert_allclose(fit.residuals().to_numpy().ravel(), residuals(best), atol=1e-3)
+
+
+def test_predictions_follow_the_closed_forms(exact):
+    x, (shape, scale) = np.array([0, 0.25, 7, 12.5, 19]), TRUTH.loc[1903]
+    left = scale / (1 + scale * load(1903, x))
+    level = BASELINE[x.astype(int)] * EFFECT[1903 + x.astype(int)].to_numpy() / EFFECT[1903]
+    hazard = shape * left * level + 0.05 * (x == 12.5)
+    for quantity, expected in {
+        "survival": survival(1903, x),
+        "qx": 1 - survival(1903, x + 1) / survival(1903, x),
+        "hazard": hazard,
+        "density": hazard * survival(1903, x),
+        "baseline_hazard": level,
+        "mean_frailty": shape * left,
+    }.items():
+        np.testing.assert_allclose(exact.predict(quantity, x).loc[1903], expected, rtol=2e-4)
+    cdf = exact.predict("frailty_cdf", x, frailty=20).loc[1903]
+    np.testing.assert_allclose(cdf, stats.gamma.cdf(20, shape, scale=left), rtol=2e-4)
+    years = [integrate.quad(lambda t: survival(1903, t), age, 19.5, points=AGES, limit=200)[0] for age in x]
+    np.testing.assert_allclose(
+        exact.predict("life_expectancy", x, until=19.5).loc[1903], years / survival(1903, x), 1e-5
+    )
+
+
+def test_nothing_is_predicted_beyond_the_baseline(exact):
+    assert exact.predict("hazard", [-1, 20, 25]).isna().all(axis=None)
+    assert exact.predict("life_expectancy", 0, until=25).isna().all(axis=None)
+    with pytest.warns(jm.FitWarning, match="give until="):
+        assert exact.predict("life_expectancy").isna().all(axis=None)
+
+
+def test_summary_sets_observed_beside_modelled(exact):
+    row, rates = exact.summary().loc[1900], -np.diff(np.log(survival(1900, np.arange(21))))
+    assert row["observed", "mean_frailty"] == pytest.approx(rates[0] / 0.002635)
+    assert row["modelled", "mean_frailty"] == pytest.approx(0.7 * 90, rel=1e-4)
+    assert row["modelled", "infant_mortality"] == pytest.approx(rates[0], rel=1e-5)
+    assert row["observed", "life_expectancy"] == pytest.approx(np.sum(-np.diff(survival(1900, np.arange(21))) / rates))
+    years = integrate.quad(lambda t: survival(1900, t), 0, 20, points=AGES, limit=200)[0]
+    assert row["modelled", "life_expectancy"] == pytest.approx(years, rel=1e-5)
+
+
+def test_a_cohort_first_seen_later_gets_the_frailty_of_its_survivors():
+    frame = exact_counts()
+    fit = fit_counts(frame[(frame["cohort"] != 1903) | (frame["age"] >= 6)])
+    scale = 30 / (1 + 30 * load(1903, 6)) * EFFECT[1909] / EFFECT[1903]
+    np.testing.assert_allclose(fit.params.loc[1903, ["shape", "scale"]], [1.5, scale], rtol=1e-4)
+    assert fit.stats.loc[1903, "first_age"] == 6
+    np.testing.assert_allclose(fit.predict("survival", [5, 6]).loc[1903], [np.nan, 1])
+    assert "first seen above age 0: 1" in repr(fit)
+
+
+def test_years_without_a_period_effect_are_left_out_aloud():
+    with pytest.warns(jm.DataWarning, match="cohort=1909 at age 18, in 1927"):
+        fit = fit_counts(exact_counts(), period_effect=EFFECT.drop(1927))
+    assert fit.stats["left_out"].tolist() == [0, 0, 0, 2, 5]
+    np.testing.assert_allclose(fit.params[["shape", "scale"]], TRUTH, rtol=1e-4)
+    assert fit.predict("hazard", [14, 15, 16]).loc[1912].isna().tolist() == [False, True, True]
+
+
+def test_one_cohort_cannot_tell_frailty_from_the_baseline():
+    fit = fit_counts(exact_counts().query("cohort == 1900"))
+    assert np.isinf(fit.se.loc[1900, ["shape", "scale", "sigma2"]]).all()
+    assert "shape" in fit.stats.loc[1900, "undetermined"]
+
+
+def test_cohorts_that_cannot_be_fitted_get_a_status():
+    frame = exact_counts().assign(
+        deaths=lambda cells: cells["deaths"].where((cells["cohort"] < 1912) | (cells["age"] < 1))
+    )
+    frame.loc[frame["cohort"] == 1909, "deaths"] = 0
+    with pytest.warns(jm.FitWarning, match="2 of 5 cohorts"):
+        fit = fit_counts(frame)
+    assert fit.stats["status"].tolist()[3:] == ["no_deaths", "too_few_cells"]
+    for table in (fit.params, fit.se, fit.predict(), fit.summary()):
+        assert table.iloc[3:].isna().all(axis=None)
+    np.testing.assert_allclose(fit.params["shape"].iloc[:3], TRUTH["shape"].iloc[:3], rtol=1e-3)
+    with pytest.warns(jm.FitWarning, match="max_iterations"):
+        assert fit_counts(exact_counts(), max_iterations=2).se.isna().all(axis=None)
+
+
+def test_smoothing_bridges_a_gap_in_the_ages():
+    frame = exact_counts()
+    frame.loc[frame["age"] == 8, "deaths"] = np.nan
+    with pytest.raises(jm.InputError, match="age 8"):
+        fit_counts(frame)
+    fit = fit_counts(frame, smoothing=1e7)
+    np.testing.assert_allclose(fit.baseline, BASELINE, rtol=1e-4)  # its logarithm is straight from age 1
+    assert 12 < fit.stats["k"].sum() < 16
+
+
+def test_overdispersion_is_reported_and_widens_the_errors():
+    frame = exact_counts()
+    frame["deaths"] *= np.random.default_rng(1).lognormal(0, 0.02, len(frame))
+    with pytest.warns(jm.OverdispersionWarning):
+        plain = fit_counts(frame)
+    dispersion = (plain.residuals("pearson") ** 2).sum(axis=None).sum() / (100 - 29)
+    np.testing.assert_allclose(fit_counts(frame, covariance="quasi").se, plain.se * np.sqrt(dispersion), rtol=1e-4)
+
+
+def test_fitting_simulated_cohorts_recovers_the_parameters(exact):
+    fit = fit_counts(exact.simulate(200_000, seed=1, output="counts"))
+    assert np.all(np.abs(fit.params[["shape", "scale"]] - TRUTH) < 4 * fit.se[["shape", "scale"]])
+    assert np.all(fit.se["shape"] < 0.1 * TRUTH["shape"])
+    lives = exact.simulate(50_000).select(cohort=1900)
+    assert stats.kstest(lives.covariates["frailty"], stats.gamma(0.7, scale=90).cdf).pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"period_effect": {1700: 1}}, "covers none"),
+        ({"period_effect": -EFFECT}, "not negative"),
+        ({"period_effect": [1, 2]}, "dict or Series by year"),
+        ({"period_effect": pd.DataFrame([EFFECT] * 2, pd.Index(["f", "m"], name="sex"))}, "one row for each"),
+        ({"period_effect": pd.DataFrame([EFFECT], pd.Index([1900], name="cohort"))}, "no row for cohort=1903"),
+        ({"disaster": {1915.5: 0.1}}, "whole numbers"),
+        ({"loss": "survivors"}, "loss for cohorts"),
+        ({"smoothing": -1}, "smoothing"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(jm.InputError, match=message):
+        fit_counts(exact_counts(), **options)
+
+
+def test_other_kinds_of_data_are_refused(denmark):
+    with pytest.raises(jm.InputError, match=r"data\.cohorts\(\)"):
+        jm.fit_cohort_frailty(denmark)
+    with pytest.raises(jm.InputError, match="single years of age"):
+        fit_counts(exact_counts().assign(age=lambda frame: 5 * frame["age"]))
+
+
+def test_the_papers_cohorts_fit_better_than_in_the_paper(shared, hmd):
+    keys, paper = ["country", "sex", "cohort"], pd.read_csv(shared / "reference" / "hansen_table_a2.csv")
+    rates = jm.read(sorted((shared / "oracles").glob("*.cMx_1x1.txt"))).to_frame().merge(paper, on=keys)
+    effect = jm.period_effect(hmd("SWE", "DNK").select(sex=["female", "male"]), ages=(0, 99))
+    fit = jm.fit_cohort_frailty(
+        rates.query("age < ages_below")[[*keys, "age", "mx"]], period_effect=effect, loss="rate"
+    )
+    table = paper.set_index(keys).join(fit.stats).join(fit.params.add_suffix("_ours"))
+    assert len(table) == 20
+    assert table["converged"].all()
+    assert table["deviance"].sum() <= 0.0400
+    assert (table["deviance"] <= table["ssd"]).all()
+    early = table["ages_below"] == 90
+    assert table.loc[early, "shape_ours"].between(0.535, 1.315).all()
+    assert (table["undetermined"].str.contains("shape") == ~early).all()
+
+
+def test_japanese_cohorts_fit_from_period_data(hmd):
+    period = hmd("JPN").select(sex=["female", "male"])
+    cohorts = period.cohorts().select(cohort=range(1950, 1991, 10))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        fit = jm.fit_cohort_frailty(
+            cohorts, period_effect=jm.period_effect(period, ages=(0, 99)), ages=(0, 49), loss="rate"
+        )
+    assert fit.stats["converged"].all()
+    # Hansen's Table A2, females and then males, over fewer ages than here for all but the first cohort.
+    paper = np.array([77, 64, 27, 17, 7, 83, 99, 40, 29, 20]) * 1e-6
+    assert (fit.stats["deviance"] <= paper).all()
