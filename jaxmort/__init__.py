@@ -10,6 +10,9 @@ from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWa
 
 if TYPE_CHECKING:
     from jaxmort import datasets, laws
+    from jaxmort.cohorts.fit import fit_cohort_frailty
+    from jaxmort.cohorts.period import period_effect
+    from jaxmort.cohorts.result import CohortFit
     from jaxmort.data.container import Data
     from jaxmort.data.reading import read
     from jaxmort.data.records import Records
@@ -23,42 +26,57 @@ if TYPE_CHECKING:
     from jaxmort.laws.catalogue import frailty, mixture
     from jaxmort.laws.law import Law
     from jaxmort.lifetables.table import life_table
+    from jaxmort.simulation.histories import HealthHistories
+    from jaxmort.simulation.illness import simulate_illness
+    from jaxmort.simulation.lives import simulate
+    from jaxmort.simulation.risks import competing_risks
 
 __version__ = "0.1.0"
 
 _HOMES = {
     "Bootstrap": "fitting.bootstrap",
+    "CohortFit": "cohorts.result",
     "Data": "data.container",
     "Fit": "fitting.result",
+    "HealthHistories": "simulation.histories",
     "Law": "laws.law",
     "Records": "data.records",
     "compare": "fitting.comparison",
+    "competing_risks": "simulation.risks",
     "differentiable_fit": "fitting.pure",
     "fit": "fitting.fit",
+    "fit_cohort_frailty": "cohorts.fit",
     "frailty": "laws.catalogue",
     "life_table": "lifetables.table",
     "load": "fitting.saving",
     "log_likelihood": "fitting.pure",
     "lr_test": "fitting.comparison",
     "mixture": "laws.catalogue",
+    "period_effect": "cohorts.period",
     "read": "data.reading",
     "relational": "fitting.standards",
+    "simulate": "simulation.lives",
+    "simulate_illness": "simulation.illness",
 }
 
 __all__ = [
     "Bootstrap",
+    "CohortFit",
     "Data",
     "DataWarning",
     "Fit",
     "FitWarning",
+    "HealthHistories",
     "InputError",
     "Law",
     "OverdispersionWarning",
     "Records",
     "compare",
+    "competing_risks",
     "datasets",
     "differentiable_fit",
     "fit",
+    "fit_cohort_frailty",
     "frailty",
     "laws",
     "life_table",
@@ -66,8 +84,11 @@ __all__ = [
     "log_likelihood",
     "lr_test",
     "mixture",
+    "period_effect",
     "read",
     "relational",
+    "simulate",
+    "simulate_illness",
 ]
 
 
