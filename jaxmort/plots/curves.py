@@ -1,0 +1,194 @@
+"""Curves by age: rates, components, frailty and the rate of aging."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmort.errors import InputError
+from jaxmort.fitting.options import Options
+from jaxmort.laws.anatomy import component_names
+from jaxmort.plots import canvas
+from jaxmort.plots.observed import Schedule, closed, middles, schedules
+from jaxmort.plots.populations import Estimates, Populations
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_YEARS = 200
+
+
+def _span(observed: list[Schedule], ages: Any) -> tuple[float, float]:
+    """From the start of the first age to draw to the end of the last."""
+    edges = np.concatenate([closed(each.edges) for each in observed if len(each.edges)] or [np.arange(2.0)])
+    first, last = Options(ages=ages).ages or (-np.inf, np.inf)
+    first, end = first if np.isfinite(first) else edges.min(), last + 1 if np.isfinite(last) else edges.max()
+    if not first < end:
+        raise InputError(f"ages={ages!r} leaves nothing to draw; give a first and a last age")
+    return first, end
+
+
+def _steps(first: float, end: float) -> np.ndarray:
+    """Edges from one age to another, a year apart unless that makes too many."""
+    return np.linspace(first, end, int(min(np.ceil(max(end - first, 0)), _MOST_YEARS)) + 1)
+
+
+def _grid(first: float, end: float) -> np.ndarray:
+    """The ages at which to evaluate a curve. At mid-year, a law that is stated by year of age shows no steps."""
+    return np.append(first, middles(_steps(first, end))) if end - first >= 15 else np.linspace(first, end, 100)
+
+
+def _cells(edges: np.ndarray, span: tuple[float, float] | None) -> np.ndarray:
+    """The data's cells, or else their closed ones within a span, with single years to fill it."""
+    if span is None:
+        return edges if len(edges) > 1 else np.arange(2.0)
+    inside = edges[(edges >= span[0]) & (edges <= span[1])]
+    if not len(inside):
+        return _steps(*span)
+    return np.concatenate([_steps(span[0], inside[0])[:-1], inside, _steps(inside[-1], span[1])[1:]])
+
+
+def _points(ax: "Axes", observed: Schedule, span: tuple[float, float], style: dict[str, Any]) -> np.ndarray:
+    """Draw observed rates, an open cell's as a ring, and return them. A logarithmic axis has no place for zero."""
+    if len(observed.edges) < 2:
+        return observed.rates
+    x, starts = middles(observed.edges), observed.edges[:-1]
+    inside = (starts >= span[0]) & (starts < span[1])
+    shown, is_open = inside & (observed.rates > 0), observed.is_open
+    marks = {"linestyle": "none", "marker": "o", "color": style["color"], "alpha": style.get("alpha", 0.8)}
+    size = 2.8 if len(x) > 30 else 4
+    ax.plot(x[shown & ~is_open], observed.rates[shown & ~is_open], markersize=size, markeredgewidth=0, **marks)
+    if (shown & is_open).any():
+        ax.plot(x[-1:], observed.rates[-1:], markersize=size + 2, markerfacecolor="none", **marks)
+    return observed.rates[inside]
+
+
+def _zero_notes(rates: list[np.ndarray]) -> list[str]:
+    zeros = sum(int(np.sum(each == 0)) for each in rates)
+    return [f"{zeros:,} rate{'s' * (zeros > 1)} of zero not drawn"] * (zeros > 0)
+
+
+def _fitted_rates(
+    shown: Populations, cells: list[np.ndarray], level: float | None, method: str | None
+) -> list[Estimates]:
+    """Each population's rates in its own cells, which are what the fit compared with the data."""
+    alike: dict[bytes, list[int]] = {}
+    for position, edges in enumerate(cells):
+        alike.setdefault(edges.tobytes(), []).append(position)
+    found: dict[int, Estimates] = {}
+    for members in alike.values():
+        edges = cells[members[0]]
+        estimates = shown.take(members).estimates("mx", edges[:-1], level, method, width=np.diff(edges))
+        found |= {position: estimates.part(row) for row, position in enumerate(members)}
+    return [found[position] for position in range(len(cells))]
+
+
+def rates(
+    selected: Populations,
+    *,
+    ax: Any = None,
+    limit: int = 6,
+    ages: Any = None,
+    level: float | None = 0.95,
+    method: str | None = None,
+) -> "Axes":
+    """Observed death rates as points and fitted ones as lines."""
+    shown = selected.spread(limit)
+    observed, level = schedules(shown), level if len(shown) <= canvas.NAMED else None
+    span = _span(observed, ages)
+    cells = [_cells(each.edges, None if ages is None else span) for each in observed]
+    fitted = _fitted_rates(shown, cells, level, method)
+    ax, seen = canvas.axes(ax), []
+    for own, edges, estimates, style, converged in zip(observed, cells, fitted, canvas.styles(shown), shown.converged):
+        if not converged and style.get("label"):
+            style["label"] += " (not converged)"
+        seen.append(_points(ax, own, span, style))
+        finite = np.isfinite(edges[1:])
+        canvas.line(ax, middles(edges)[finite], estimates.part(finite), style)
+        if not finite[-1]:  # the mean over all later ages does not lie on the curve
+            canvas.line(ax, closed(edges)[-2:], estimates.part([-1, -1]), style | {"label": None})
+    bands = [limit for each in fitted for limit in each[1:]]
+    # A fitted rate can fall towards zero without end, and would squeeze the data into a corner.
+    floor = min((each[each > 0].min(initial=np.inf) for each in seen), default=np.inf) / 1e3
+    values = [np.maximum(each.value, floor if np.isfinite(floor) else 0) for each in fitted]
+    canvas.frame(ax, [*seen, *values], bands, log=True)
+    ax.set(xlabel="Age", ylabel="Death rate")
+    canvas.legend(ax)
+    canvas.caption(ax, shown.title(), [*shown.notes(selected), *shown.band_notes(level, method), *_zero_notes(seen)])
+    return ax
+
+
+def components(
+    selected: Populations,
+    *,
+    ax: Any = None,
+    shares: bool = False,
+    ages: Any = None,
+    level: float | None = 0.95,
+    method: str | None = None,
+) -> "Axes":
+    """One population's terms of a sum or groups of a mixture: their hazards, or their shares."""
+    law, shown = selected.fit.law, selected.spread(1)
+    names, observed = component_names(law), schedules(shown)
+    span = _span(observed, ages)
+    x, quantity = _grid(*span), "component_share" if shares else "component_hazard"
+    parts = [shown.estimates(quantity, x, level, method, component=i + 1).part(0) for i in range(len(names))]
+    ax, notes = canvas.axes(ax), [*shown.notes(selected), *shown.band_notes(level, method)]
+    for i, (name, part) in enumerate(zip(names, parts)):
+        canvas.line(ax, x, part, {"color": f"C{i}", "label": canvas.literal(name)})
+    if shares:
+        ax.set(ylim=(-0.02, 1.02), ylabel=f"Share of the {'deaths' if law._form.kind == 'sum' else 'survivors'}")
+    else:
+        total = shown.estimates("hazard", x, None, None).part(0)
+        canvas.line(ax, x, total, {"color": "0.1", "label": "total", "linewidth": 1, "zorder": 3})
+        seen = _points(ax, observed[0], span, {"color": canvas.GREY, "alpha": 0.6})
+        canvas.frame(ax, [seen, total.value, total.value / 10], log=True)
+        ax.set_ylabel("Hazard")
+        notes += _zero_notes([seen])
+    ax.set_xlabel("Age")
+    canvas.legend(ax)
+    canvas.caption(ax, shown.title(), notes)
+    return ax
+
+
+def _curves(
+    quantity: str, words: str, selected: Populations, ax: Any, limit: int, ages: Any, level: Any, method: Any
+) -> "Axes":
+    shown = selected.sound().spread(limit)
+    x, level = _grid(*_span(schedules(shown), ages)), level if len(shown) <= canvas.NAMED else None
+    estimates = shown.estimates(quantity, x, level, method)
+    ax = canvas.axes(ax)
+    for position, style in enumerate(canvas.styles(shown)):
+        canvas.line(ax, x, estimates.part(position), style)
+    # The steep fall of infant mortality would leave no room for the rest of life.
+    steep = (estimates.value < -0.1) & np.any(estimates.value > 0)
+    canvas.frame(ax, [np.where(steep, -0.1, estimates.value)], estimates[1:] if not steep.any() else ())
+    ax.set(xlabel="Age", ylabel=words)
+    canvas.legend(ax)
+    canvas.caption(ax, shown.title(), [*shown.notes(selected), *shown.band_notes(level, method)])
+    return ax
+
+
+def frailty(
+    selected: Populations,
+    *,
+    ax: Any = None,
+    limit: int = 6,
+    ages: Any = None,
+    level: float | None = 0.95,
+    method: str | None = None,
+) -> "Axes":
+    """The mean frailty of the survivors."""
+    return _curves("mean_frailty", "Mean frailty of survivors", selected, ax, limit, ages, level, method)
+
+
+def aging_rate(
+    selected: Populations,
+    *,
+    ax: Any = None,
+    limit: int = 6,
+    ages: Any = None,
+    level: float | None = 0.95,
+    method: str | None = None,
+) -> "Axes":
+    """The slope of the logarithm of the hazard."""
+    return _curves("aging_rate", "Aging rate, per year", selected, ax, limit, ages, level, method)

@@ -1,0 +1,61 @@
+"""The kinds of figure, and the way from a user's request to one of them."""
+
+from collections.abc import Callable, Mapping
+from inspect import signature
+from typing import Any
+
+from jaxmort.data.container import Data
+from jaxmort.errors import InputError, unknown
+from jaxmort.fitting.bootstrap import Bootstrap
+from jaxmort.fitting.options import one_of
+from jaxmort.fitting.result import Fit
+from jaxmort.laws.law import Law
+from jaxmort.plots import curves, parameters, residuals
+from jaxmort.plots.populations import Populations
+
+KINDS: dict[str, Callable[..., Any]] = {
+    "rates": curves.rates,
+    "components": curves.components,
+    "residuals": residuals.by_age,
+    "residual_surface": residuals.surface,
+    "parameters": parameters.panels,
+    "frailty": curves.frailty,
+    "aging_rate": curves.aging_rate,
+}
+
+
+def draw(
+    result: Fit | Bootstrap, kind: str = "rates", *, select: Mapping[str, Any] | None = None, **options: Any
+) -> Any:
+    """Draw one of `KINDS` and return its axes.
+
+    An option that names a key or a covariate selects populations. `select` does the same for any name, also one that
+    is an option's.
+    """
+    figure = KINDS[one_of("kind of plot", kind, KINDS)]
+    if select is not None and not isinstance(select, Mapping):
+        raise InputError(f"select must be a dict by key, such as {{'sex': 'female'}}, not {select!r}")
+    everyone, own = Populations.of(result), list(signature(figure).parameters)[1:]
+    wanted = {name: options.pop(name) for name in list(options) if name not in own}
+    for name in wanted:
+        if name not in everyone.table:
+            raise unknown(f"key or option of the {kind} plot", name, [*map(str, everyone.table), *own, "select"])
+    return figure(everyone.select(wanted).select(select or {}), **options)
+
+
+def _frailties(law: Law) -> int:
+    if law._form.kind == "sum":
+        return sum(_frailties(part.law) for part in law._form.parts)
+    return int(law._form.kind == "frailty")
+
+
+def informative(fit: Fit) -> list[str]:
+    """The kinds that have something to show for this law and these data."""
+    everyone = Populations.of(fit)
+    conditions = {
+        "components": fit.law._form.kind in ("sum", "mixture"),
+        "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
+        "parameters": len(everyone) > 1 and fit._problem.size > 0,
+        "frailty": _frailties(fit.law) == 1,
+    }
+    return [kind for kind in KINDS if conditions.get(kind, True)]

@@ -1,0 +1,84 @@
+"""What was observed, as cells of age, whether the data are counts, rates or individual records."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.container import Data
+from jaxmort.data.records import Records
+from jaxmort.errors import quietly
+from jaxmort.fitting.design import distinct
+from jaxmort.lifetables.conversions import rates
+from jaxmort.plots.populations import Populations
+
+_MOST_CELLS = 120
+_FEWEST_RECORDS = 10  # a continuous covariate makes each person a population, whose own rates mean nothing
+
+
+class Schedule(NamedTuple):
+    """One population's cells: their edges, the last of which may be infinite, and their death rates."""
+
+    edges: np.ndarray
+    rates: np.ndarray
+
+    @property
+    def is_open(self) -> np.ndarray:
+        return np.isinf(self.edges[1:])
+
+
+def closed(edges: np.ndarray) -> np.ndarray:
+    """The edges with an open cell as wide as the one before it."""
+    if np.isfinite(edges[-1]):
+        return edges
+    return np.append(edges[:-1], edges[-2] + (edges[-2] - edges[-3] if len(edges) > 2 else 1))
+
+
+def middles(edges: np.ndarray) -> np.ndarray:
+    edges = closed(edges)
+    return (edges[:-1] + edges[1:]) / 2
+
+
+def record_owners(populations: Populations) -> np.ndarray:
+    """For each record, its position among the populations, or −1."""
+    fit = populations.fit
+    position = np.full(len(fit._subjects.fit), -1)
+    position[populations.rows] = np.arange(len(populations))
+    owners = position[distinct(fit.data.covariates, populations.keys)[1]]
+    return np.where(fit._problem.members["w"] > 0, owners, -1)
+
+
+def _round_edges(first: float, last: float) -> np.ndarray:
+    """Single years where there are neither too few nor too many of them, and otherwise other round steps."""
+    span = last - first
+    steps = 10 ** np.floor(np.log10(span / 40)) * np.array([1, 2, 5, 10])
+    step = 1 if 10 <= span <= _MOST_CELLS else steps[np.argmax(span / steps <= 40)]
+    return step * np.arange(np.floor(first / step), np.ceil(last / step) + 1)
+
+
+def tabulated(populations: Populations, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The edges of cells, and by population the deaths and exposures in them of the records that it owns."""
+    problem = populations.fit._problem
+    entry, leave = (problem.members[name] + problem.options.origin for name in ("entry", "exit"))
+    edges = _round_edges(entry.min(), leave.max())
+    deaths, exposure = np.zeros((2, len(populations), len(edges) - 1))
+    if (used := (owners >= 0) & (owners < len(populations))).any():
+        present, position = np.unique(owners[used], return_inverse=True)
+        index, keys = pd.Index(present, name="group"), pd.DataFrame({"group": owners[used]})
+        event, weight = (problem.members[name][used] for name in "yw")
+        with quietly():
+            counts = Records(index, position, entry[used], leave[used], event, weight, keys).to_counts(edges)
+        deaths[present], exposure[present] = counts.values["deaths"], counts.values["exposure"]
+    return edges, deaths, exposure
+
+
+def schedules(populations: Populations) -> list[Schedule]:
+    data = populations.fit.data
+    if not isinstance(data, Data):
+        owners = record_owners(populations)
+        owners[np.bincount(owners + 1)[owners + 1] < _FEWEST_RECORDS] = -1
+        edges, deaths, exposure = tabulated(populations, owners)
+        return [Schedule(edges, row) for row in deaths / np.where(exposure > 0, exposure, np.nan)]
+    data = data.take(populations.rows)
+    grids = [row[~np.isnan(row)] for row in np.broadcast_to(data.edges, (len(data), data.edges.shape[1]))]
+    return [Schedule(edges, row[: max(len(edges) - 1, 0)]) for edges, row in zip(grids, rates(data))]
