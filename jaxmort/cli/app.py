@@ -1,0 +1,161 @@
+"""The commands, their help, and how they end."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmort import __version__
+from jaxmort.cli import console
+from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty, grouped, option
+from jaxmort.errors import InputError
+
+# typer takes this class from click or from its own copy of click, by its version, and exports only this subclass.
+_UsageError: Any = next(base for base in typer.BadParameter.__mro__ if base.__name__ == "UsageError")
+
+app = typer.Typer(
+    add_completion=False,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+
+
+def _examples(*lines: str) -> str:
+    """Help that keeps its line breaks."""
+    return "\n".join(["\b", "Examples:", *(f"  jaxmort {line}" for line in lines)])
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        console.show(f"jaxmort {__version__}")
+        raise typer.Exit
+
+
+@app.callback(
+    invoke_without_command=True,
+    epilog=_examples(
+        "fit makeham --example denmark --ages 30-99 --bootstrap 200 --plot --out results",
+        "compare gompertz,makeham,kannisto deaths.csv --ages 60-99",
+        "lifetable hmd/ --method hmd --out tables",
+        "laws siler",
+    ),
+)
+def _overview(
+    context: typer.Context,
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Fit mortality laws to one population or thousands. Each command has its own --help."""
+    if context.invoked_subcommand is None:
+        console.show(context.get_help())
+
+
+@app.command(
+    epilog=_examples(
+        "fit makeham --example denmark --ages 30-99 --select year=2000-2012",
+        "fit gamma_gompertz_makeham hmd/ --ages 30-99 --bootstrap 200 --plot --out results",
+        "fit kannisto rates.xlsx --quantity mx --per 1000 --ages 80+ --predict life_expectancy=80,90",
+        "fit gompertz people.csv --frailty gamma --origin 60 --formula 'a=sex + smoker'",
+    )
+)
+@grouped
+def fit(
+    law: Annotated[str, typer.Argument(metavar="LAW", help="A name from `jaxmort laws`, or a sum: weibull+constant.")],
+    source: Source,
+    output: Output,
+    model: Model,
+    uncertainty: Uncertainty,
+    running: Running,
+    plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
+) -> int:
+    """Fit a law to every population."""
+    from jaxmort.cli import fitting
+
+    return fitting.run(law, source, output, model, uncertainty, running, plot)
+
+
+@app.command(
+    epilog=_examples(
+        "compare gompertz,makeham,kannisto --example denmark --ages 60-99",
+        "compare siler,heligman_pollard hmd/ --select sex=female --ages 0-95 --out ranks",
+    )
+)
+@grouped
+def compare(
+    laws: Annotated[str, typer.Argument(metavar="LAW,LAW...", help="Two or more laws, with commas between them.")],
+    source: Source,
+    output: Output,
+    model: Model,
+    running: Running,
+) -> int:
+    """Rank laws in each population by AIC and BIC."""
+    from jaxmort.cli import comparing
+
+    return comparing.run(laws, source, output, model, running)
+
+
+@app.command(
+    epilog=_examples(
+        "lifetable --example denmark --select year=2012 --at 0,1,5-95:5",
+        "lifetable hmd/ --method hmd --out tables",
+        "lifetable --example swedish_men_1983 --law makeham --out graduated",
+    )
+)
+@grouped
+def lifetable(
+    source: Source,
+    output: Output,
+    *,
+    method: Annotated[str | None, option("--method", "NAME", "observed (default), or hmd to smooth old ages.")] = None,
+    at: Annotated[str | None, option("--at", "AGES", "The first ages of the rows, such as 0,1,5-95:5.")] = None,
+    radix: Annotated[float, option("--radix", "NUMBER", "lx at the first age; by default 100000.")] = 100_000,
+    sex: Annotated[str | None, option("--sex", "SEX", "female, male or total, for data that do not say.")] = None,
+    law: Annotated[str | None, option("--law", "LAW", "Graduate the table by fitting this law.")] = None,
+    model: Model,
+    running: Running,
+) -> int:
+    """Build life tables, from the data or from a fitted law.
+
+    Without --out, the table goes to standard output as CSV.
+    """
+    from jaxmort.cli import tabulating
+
+    return tabulating.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
+
+
+@app.command(epilog=_examples("laws", "laws heligman_pollard"))
+def laws(law: Annotated[str | None, typer.Argument(help="The law to describe.")] = None) -> None:
+    """List the laws, or describe one."""
+    from jaxmort.cli import catalogue
+
+    console.show(catalogue.listing() if law is None else catalogue.details(law))
+
+
+def _failure(error: OSError) -> str:
+    return f"{Path(error.filename)}: {error.strerror}" if isinstance(error.filename, str) else str(error)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command line, by default the process's own, and return its exit status."""
+    with warnings.catch_warnings():
+        warnings.showwarning = console.warning_printer()
+        try:
+            status = app(arguments, prog_name="jaxmort", standalone_mode=False) or 0
+        except _UsageError as error:
+            command = error.ctx.command_path if error.ctx else "jaxmort"
+            return console.fail(f"{error.format_message()} See `{command} --help`.", 2)
+        except InputError as error:
+            return console.fail(console.in_flags(str(error)), 2)
+        except OSError as error:
+            return console.fail(_failure(error), 1)
+        except MemoryError:
+            return console.fail("out of memory; take fewer populations with --select, or fewer replicates", 1)
+        except (KeyboardInterrupt, typer.Abort):
+            status = 130
+    if status == 130:
+        console.tell("interrupted")
+    return status
