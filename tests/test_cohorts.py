@@ -211,7 +211,7 @@ def test_overdispersion_is_reported_and_widens_the_errors():
     frame["deaths"] *= np.random.default_rng(1).lognormal(0, 0.02, len(frame))
     with pytest.warns(jm.OverdispersionWarning):
         plain = fit_counts(frame)
-    dispersion = (plain.residuals("pearson") ** 2).sum(axis=None).sum() / (100 - 29)
+    dispersion = np.sum(plain.residuals("pearson").to_numpy() ** 2) / (100 - 29)
     np.testing.assert_allclose(fit_counts(frame, covariance="quasi").se, plain.se * np.sqrt(dispersion), rtol=1e-4)
 
 
