@@ -1,7 +1,7 @@
 """Linear algebra on small matrices, written so that it vectorises across lanes. LAPACK would take them one by one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,34 @@ def solve(matrix: Array, right: Array) -> Array:
 
 def matvec(matrix: Array, vector: Array) -> Array:
     return jnp.sum(matrix * vector, axis=-1)
+
+
+class Matrix(Protocol):
+    """What a step needs of a symmetric matrix."""
+
+    def diagonal(self) -> Array: ...
+
+    def times(self, vector: Array) -> Array: ...
+
+    def solve(self, right: Array, ridge: Array, held: Array) -> Array:
+        """The solution with `ridge` added to the diagonal, among the coordinates that are not held; 0 for the rest."""
+
+
+class Dense(NamedTuple):
+    """A `Matrix` without structure."""
+
+    entries: Array
+
+    def diagonal(self) -> Array:
+        return jnp.sum(self.entries * np.eye(len(self.entries)), axis=1)
+
+    def times(self, vector: Array) -> Array:
+        return matvec(self.entries, vector)
+
+    def solve(self, right: Array, ridge: Array, held: Array) -> Array:
+        unit = np.eye(len(right))
+        system = jnp.where(held[:, None] | held, unit, self.entries + unit * ridge)
+        return solve(system, jnp.where(held, 0, right)[:, None])[:, 0]
 
 
 def jacobian(function: Callable[[list[Array]], Any], theta: Array) -> tuple[Any, list[Any]]:

@@ -9,7 +9,12 @@ import numpy as np
 
 from jaxmort.laws.parameter import Link
 
-_LOG_LIMIT = 300.0  # keeps e^θ and its square finite
+_LOG_LIMIT = 299.792  # keeps e^θ and its square finite, and is no number that a user would give as a bound
+
+
+def at_bounds(theta: Any, data: dict[str, Any]) -> Any:
+    """Which coordinates lie on a bound of their domain. The limit of the arithmetic is none."""
+    return ((theta <= data["lower"]) | (theta >= data["upper"])) & (abs(theta) != _LOG_LIMIT)
 
 
 @dataclass(frozen=True)

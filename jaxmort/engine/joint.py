@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.engine.backend import Arrays
-from jaxmort.engine.objective import Cells, Lifetime, Objective, Quadratic, Schedule
+from jaxmort.engine.objective import Cells, Lifetime, Misfit, Objective, Quadratic, Schedule
 
 BLOCK = 2048  # more members than this are taken a block at a time, so that intermediate values stay in the cache
 
@@ -67,6 +67,9 @@ class Joint(Objective):
 
     def hessian(self, theta: Array, data: Arrays) -> Array:
         return self._sum(self._sandwich, self.member.hessian, theta, data)
+
+    def misfit(self, theta: Array, data: Arrays) -> Misfit:
+        return jax.tree.map(jnp.ravel, self._blocks(lambda design, each: each, self.member.misfit, theta, data))
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
         def combine(design: Array, each: Cells) -> Cells:

@@ -21,9 +21,14 @@ class Method(Protocol):
     def step(self, objective: Objective, state: Any, data: Arrays) -> Any: ...
 
 
+def _flat(tree: Any) -> Array:
+    """All arrays of a tree side by side, with a row per lane."""
+    return jnp.concatenate([leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in jax.tree.leaves(tree)], axis=1)
+
+
 def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Progress:
     """Minimise the objective for the first `count` rows, each from its `rows["theta"]`."""
-    capacity, size = rows["theta"].shape
+    capacity = len(rows["theta"])
 
     def load(jobs: Array) -> Arrays:
         return {name: values.at[jobs].get(mode="clip") for name, values in rows.items()}
@@ -31,11 +36,9 @@ def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, s
     def turn(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         jobs, waiting, held, states, out = carry
         states = jax.vmap(lambda state, row: method.step(objective, state, shared | row))(states, held)
-        progress = states.progress
-        done = (progress.status != Status.RUNNING) & (jobs < count)
+        done = (states.progress.status != Status.RUNNING) & (jobs < count)
         # One scatter for all results: each further one would cost as much as this.
-        report = jnp.column_stack([progress.theta, progress.trial, progress.value, *progress[3:]])
-        out = out.at[jnp.where(done, jobs, capacity)].set(report, mode="drop")
+        out = out.at[jnp.where(done, jobs, capacity)].set(_flat(states.progress), mode="drop")
         place = jnp.cumsum(done, dtype=np.int32)
         jobs = jnp.where(done, waiting + place - 1, jobs)
         held = load(jobs)
@@ -46,9 +49,14 @@ def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, s
 
     jobs = jnp.arange(lanes, dtype=np.int32)
     held = load(jobs)
-    first = jobs, jnp.int32(lanes), held, jax.vmap(method.init)(held["theta"]), jnp.zeros((capacity, 2 * size + 3))
+    states = jax.vmap(method.init)(held["theta"])
+    first = jobs, jnp.int32(lanes), held, states, jnp.zeros((capacity, _flat(states.progress).shape[1]))
     out = lax.while_loop(lambda carry: jnp.any(carry[0] < count), turn, first)[-1]
-    return Progress(out[:, :size], out[:, -3], out[:, size:-3], out[:, -2].astype(np.int8), out[:, -1].astype(np.int32))
+    leaves, structure = jax.tree.flatten(states.progress)
+    columns = jnp.split(out, np.cumsum([leaf.size // lanes for leaf in leaves])[:-1], axis=1)
+    return structure.unflatten(
+        c.reshape(capacity, *leaf.shape[1:]).astype(leaf.dtype) for c, leaf in zip(columns, leaves)
+    )
 
 
 def minimise(

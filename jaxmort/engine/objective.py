@@ -30,14 +30,16 @@ class Quadratic(NamedTuple):
     information: Array
 
 
-class Cells(NamedTuple):
-    """An objective cell by cell.
+class Misfit(NamedTuple):
+    """By cell: half the deviance, the log-likelihood and the Pearson residual."""
 
-    Attributes:
-        unit: Half the deviance.
-        pearson: The Pearson residual.
-        scores, roots: Cells by coordinates: the gradient, and the vector whose outer product is the information.
-    """
+    unit: Array
+    loglik: Array
+    pearson: Array
+
+
+class Cells(NamedTuple):
+    """`Misfit`, and then by cell and coordinate the gradient and the vector whose outer product is the information."""
 
     unit: Array
     loglik: Array
@@ -58,6 +60,9 @@ class Objective(ABC):
     def hessian(self, theta: Array, data: Arrays) -> Array:
         """The exact second derivatives. Forward mode is safe from NaN in cells that are masked out."""
         return jax.jacfwd(jax.jacfwd(self.value))(theta, data)
+
+    def misfit(self, theta: Array, data: Arrays) -> Misfit:
+        return Misfit(*self.cells(theta, data)[:3])
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
         raise NotImplementedError
@@ -162,19 +167,28 @@ class Schedule(Objective):
             information += jnp.outer(by_theta, by_theta) * jnp.sum(dispersion_information(f, w, phi))
         return Quadratic(value, gradient, information)
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
-        (f, phi), columns = jacobian(lambda t: self.fitted(t, data), theta)
+    def _misfit(self, f: Array, phi: Array, data: Arrays) -> tuple[Misfit, Array, Array]:
+        """Also each cell's score in f, and the root of its information."""
         y, w = data["y"], data["w"]
         unit, score = slope(lambda f: self.loss.unit(f, y, w, phi), f)
         root = jnp.sqrt(self.loss.information(f, y, w, phi))
+        if self.loss.family == "laplace":
+            unit, score, root = w * jnp.abs(f - y) / 2, w * (f - y), jnp.sqrt(w)
+        loglik = -unit - self.loss.constant(y, w) - (self.loss.saturated(y, phi) if self.loss.saturated else 0)
+        return Misfit(unit + 0 * f, jnp.where(w > 0, loglik, 0), -score / jnp.where(root > 0, root, 1)), score, root
+
+    def misfit(self, theta: Array, data: Arrays) -> Misfit:
+        return self._misfit(*self.fitted(list(theta), data), data)[0]
+
+    def cells(self, theta: Array, data: Arrays) -> Cells:
+        (f, phi), columns = jacobian(lambda t: self.fitted(t, data), theta)
+        misfit, score, root = self._misfit(f, phi, data)
         by_theta = jnp.stack([df for df, _ in columns], axis=1) if columns else jnp.zeros((len(f), 0))
         scores = by_theta * score[:, None]
         if self.loss.saturated and columns:
-            scores += jnp.outer(slope(partial(self._terms, f, y, w), phi)[1], jnp.stack([d for _, d in columns]))
-        if self.loss.family == "laplace":
-            unit, score, root = w * jnp.abs(f - y) / 2, w * (f - y), jnp.sqrt(w)
-        loglik = jnp.where(w > 0, -self._terms(f, y, w, phi) - self.loss.constant(y, w), 0)
-        return Cells(unit, loglik, -score / jnp.where(root > 0, root, 1), scores, by_theta * root[:, None])
+            by_phi = slope(partial(self._terms, f, data["y"], data["w"]), phi)[1]
+            scores += jnp.outer(by_phi, jnp.stack([dphi for _, dphi in columns]))
+        return Cells(*misfit, scores, by_theta * root[:, None])
 
 
 @dataclass(frozen=True)

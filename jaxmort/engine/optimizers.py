@@ -10,6 +10,7 @@ import optax
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
+from jaxmort.engine.algebra import Dense
 from jaxmort.engine.backend import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.scoring import Progress, begin, choose, is_finite, propose, tolerance, verdict
@@ -39,7 +40,7 @@ def _fold(u: Array, data: Arrays) -> Array:
 
 def _frame(theta: Array, at: Quadratic, data: Arrays) -> _Frame:
     """Axes along which the objective is about round and the optimum about one unit away, whatever the data."""
-    trial, decrement = propose(theta, at, at.information, 1e-9, data)
+    trial, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, data)
     stays = (trial <= data["lower"]) | (trial >= data["upper"])
     diagonal = 1e-9 * jnp.diag(at.information) + jnp.abs(at.gradient) / data["reach"] + 1e-300
     matrix = jnp.where(stays[:, None] | stays, np.eye(len(theta)), at.information + jnp.diag(diagonal))
@@ -62,7 +63,7 @@ class Optax:
 
     def init(self, theta: Array) -> _State:
         frame = _Frame(theta, jnp.zeros((len(theta), len(theta))), jnp.zeros(()), jnp.ones(()))
-        return _State(begin(theta), frame, jnp.zeros_like(theta), self._fresh(theta))
+        return _State(begin(theta, frame.axes), frame, jnp.zeros_like(theta), self._fresh(theta))
 
     def _fresh(self, theta: Array) -> Any:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.optimizer.init(jnp.zeros_like(theta)))
@@ -93,13 +94,11 @@ class Optax:
         first, renew = old.iterations == 0, old.iterations % self.period == 0
         theta = jnp.where(renew, old.theta, point(z))
         at = objective.quadratic(theta, data)
-        _, decrement = propose(theta, at, at.information, 1e-9, data)
-        arrived = (
-            is_finite(at)
-            & (decrement < tolerance(at.value, data))
-            & (at.value < old.value + decrement + tolerance(at.value, data))
-        )
-        best = choose(is_finite(at) & ((at.value < old.value) | arrived), (theta, at.value), (old.theta, old.value))
+        _, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, data)
+        enough = tolerance(at.value, data)
+        arrived = is_finite(at) & (decrement < enough) & (at.value < old.value + enough)
+        better = arrived | (is_finite(at) & (at.value < old.value))
+        best = choose(better, (theta, at.value, at.information), old[:3])
 
         in_frame = jnp.sum(gradient**2) * frame.scale
         spent = ~first & (at.value <= old.value) & ((in_frame < 1e-2 * decrement) | (decrement < 1e-4 * frame.scale))

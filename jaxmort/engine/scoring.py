@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmort.engine.algebra import matvec, solve
+from jaxmort.engine.algebra import Dense, Matrix, matvec
 from jaxmort.engine.backend import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.status import Status
@@ -23,10 +23,11 @@ _MOST_DAMPING = 1e10
 
 
 class Progress(NamedTuple):
-    """What every method reports: the best point, its value, and the next point to try, which it has not evaluated."""
+    """What every method reports: the best point, the value and information there, and the next point to try."""
 
     theta: Array
     value: Array
+    information: Any
     trial: Array
     status: Array
     iterations: Array
@@ -35,7 +36,6 @@ class Progress(NamedTuple):
 class _State(NamedTuple):
     progress: Progress
     gradient: Array
-    information: Array
     correction: Array
     damping: Array
     growth: Array
@@ -47,51 +47,34 @@ def tolerance(value: Array, data: Arrays) -> Array:
     return data["tolerance"] * (data["floor"] + 2 * jnp.abs(value) * data["per_cell"])
 
 
-def propose(theta: Array, at: Quadratic, curvature: Array, damping: Any, data: Arrays) -> tuple[Array, Array]:
+def propose(theta: Array, gradient: Array, curvature: Matrix, damping: Any, data: Arrays) -> tuple[Array, Array]:
     """A damped Newton step within the bounds, and the Newton decrement of the coordinates that are free to move."""
-    lower, upper, gradient = data["lower"], data["upper"], at.gradient
-    diagonal, pull = jnp.sum(at.information * np.eye(len(theta)), axis=1), jnp.abs(gradient) / data["reach"] + 1e-300
+    lower, upper = data["lower"], data["upper"]
+    diagonal, pull = curvature.diagonal(), jnp.abs(gradient) / data["reach"] + 1e-300
     # A parameter whose effect fades would take ever longer steps. The brake caps them near `reach`, and has no effect
     # on a parameter that the data hold firmly.
     brake = pull * (pull / (pull + diagonal))
-    matrix = curvature + np.eye(len(theta)) * (damping * (diagonal + brake) + brake + 1e-300)
-
-    def newton(held: Array, moves: Array) -> Array:
-        system = jnp.where(held[:, None] | held, np.eye(len(theta)), matrix)
-        return solve(system, jnp.where(held, moves, -gradient - matvec(matrix, moves))[:, None])[:, 0]
-
+    ridge = damping * (diagonal + brake) + brake + 1e-300
     held = ((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0))
-    step = newton(held, jnp.zeros_like(theta))
+    step = curvature.solve(-gradient, ridge, held)
     # Coordinates that would reach a bound stop on it, and the others are solved for again with that in mind.
     ahead = theta + 1.001 * step
-    stopped = held | (ahead < lower) | (ahead > upper)
-    bounded = jnp.clip(ahead, lower, upper)
-    again = newton(stopped, jnp.where(stopped, bounded - theta, 0))
+    stopped, bounded = held | (ahead < lower) | (ahead > upper), jnp.clip(ahead, lower, upper)
+    again = curvature.solve(-gradient - curvature.times(jnp.where(stopped, bounded - theta, 0)), ridge, stopped)
     return jnp.where(stopped, bounded, jnp.clip(theta + again, lower, upper)), -jnp.sum(gradient * step)
 
 
 def is_finite(at: Quadratic) -> Array:
-    return jnp.isfinite(at.value + jnp.sum(at.gradient) + jnp.sum(at.information))
-
-
-def _secant(old: _State, new: Quadratic, step: Array) -> Array:
-    """What the information lacks of the Hessian, by a BFGS update. Scoring alone crawls where a law fits badly."""
-    curvature = new.information + old.correction
-    change = new.gradient - old.gradient + matvec(new.information - old.information, step) / 2
-    expected = matvec(curvature, step)
-    seen, assumed = jnp.sum(change * step), jnp.sum(expected * step)
-    update = jnp.outer(change, change / seen) - jnp.outer(expected, expected / assumed)
-    # Far from the optimum, where the value still falls fast, the information is the better guide.
-    usable = (seen > 0.05 * assumed) & (assumed > 0) & (old.progress.value - new.value < 0.1 * jnp.abs(new.value))
-    return jnp.where(usable, old.correction + update, 0)
+    return jnp.isfinite(sum(jnp.sum(part) for part in jax.tree.leaves(at)))
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def begin(theta: Array) -> Progress:
-    return Progress(theta, jnp.asarray(np.inf, theta.dtype), theta, jnp.int32(Status.RUNNING), jnp.int32(0))
+def begin(theta: Array, information: Any) -> Progress:
+    value = jnp.asarray(np.inf, theta.dtype)
+    return Progress(theta, value, information, theta, jnp.int32(Status.RUNNING), jnp.int32(0))
 
 
 def verdict(value: Array, arrived: Array, stuck: Array, iterations: Array, data: Arrays) -> Array:
@@ -102,37 +85,57 @@ def verdict(value: Array, arrived: Array, stuck: Array, iterations: Array, data:
 
 @dataclass(frozen=True)
 class Scoring:
-    """Each step evaluates one trial point, keeps it if it is better, and proposes the next."""
+    """Each step evaluates one trial point, keeps it if it is better, and proposes the next.
+
+    The information is a dense matrix. For one with more structure, override `blank` and `curvature`.
+    """
+
+    def blank(self, theta: Array) -> tuple[Any, Array]:
+        """An information and a correction of zeros."""
+        return (jnp.zeros((len(theta), len(theta)), theta.dtype),) * 2
+
+    def curvature(self, state: _State, at: Quadratic, accepted: Array) -> tuple[Matrix, Array]:
+        """The matrix for the next step, and what it adds to the information by a BFGS update.
+
+        Without that correction, scoring crawls where a law fits badly.
+        """
+        old = state.progress
+        step = old.trial - old.theta
+        change = at.gradient - state.gradient + matvec(at.information - old.information, step) / 2
+        expected = matvec(at.information + state.correction, step)
+        seen, assumed = jnp.sum(change * step), jnp.sum(expected * step)
+        update = jnp.outer(change, change / seen) - jnp.outer(expected, expected / assumed)
+        # Far from the optimum, where the value still falls fast, the information is the better guide.
+        usable = accepted & (seen > 0.05 * assumed) & (assumed > 0) & (old.value - at.value < 0.1 * jnp.abs(at.value))
+        correction = jnp.where(usable, state.correction + update, 0)
+        return Dense(at.information + correction), correction
 
     def init(self, theta: Array) -> _State:
-        square, number = jnp.zeros((len(theta), len(theta)), theta.dtype), jnp.ones((), theta.dtype)
-        return _State(begin(theta), 0 * theta, square, square, _FIRST_DAMPING * number, 4 * number, number)
+        (information, correction), one = self.blank(theta), jnp.ones((), theta.dtype)
+        return _State(begin(theta, information), jnp.zeros_like(theta), correction, _FIRST_DAMPING * one, 4 * one, one)
 
     def step(self, objective: Objective, state: _State, data: Arrays) -> _State:
         old = state.progress
         new = objective.quadratic(old.trial, data)
-        fall, enough = old.value - new.value, tolerance(new.value, data)
-        accepted = is_finite(new) & (fall > -0.01 * enough)  # rounding must not reject the last, tiny steps
-        theta, at = choose(
-            accepted, (old.trial, new), (old.theta, Quadratic(old.value, state.gradient, state.information))
-        )
-        correction = jnp.where(accepted, _secant(state, new, old.trial - old.theta), 0)
+        fall = old.value - new.value + 0.01 * tolerance(new.value, data)  # rounding must not reject the last steps
+        accepted = is_finite(new) & (fall > 0)
+        kept = Quadratic(old.value, state.gradient, old.information)
+        theta, at = choose(accepted, (old.trial, new), (old.theta, kept))
 
-        agreement = (fall + 0.01 * enough) / state.promised
-        relaxed = state.damping * jnp.where(agreement > 0.6, 0.1, jnp.where(agreement > 0.2, 0.5, 2))
-        raised = jnp.maximum(state.damping, 1e-6) * state.growth
-        damping = jnp.where(accepted, jnp.maximum(relaxed, _LEAST_DAMPING), raised)
+        factor = jnp.where(fall > 0.6 * state.promised, 0.1, jnp.where(fall > 0.2 * state.promised, 0.5, 2))
+        raised = jnp.maximum(state.damping, _FIRST_DAMPING) * state.growth
+        damping = jnp.where(accepted, jnp.maximum(state.damping * factor, _LEAST_DAMPING), raised)
 
-        curvature = at.information + correction
-        trial, decrement = propose(theta, at, curvature, damping, data)
-        move = trial - theta
-        promised = jnp.abs(jnp.sum(move * (at.gradient + matvec(curvature, move) / 2)))
+        curvature, correction = self.curvature(state, at, accepted)
+        trial, decrement = propose(theta, at.gradient, curvature, damping, data)
+        promised = jnp.abs(jnp.sum((trial - theta) * (at.gradient + curvature.times(trial - theta) / 2)))
 
         # Damping hides distance along narrow valleys. A small decrement under damping counts only once less damping
         # has failed, and only if the gradient itself is small.
         enough = tolerance(at.value, data)
-        small = (decrement < enough) & ((damping <= 1e-6) | (~accepted & (decrement * damping < 1e3 * enough)))
+        small = (decrement < enough) & (
+            (damping <= _FIRST_DAMPING) | (~accepted & (decrement * damping < 1e3 * enough))
+        )
         status = verdict(at.value, small, damping > _MOST_DAMPING, old.iterations + 1, data)
-        progress = Progress(theta, at.value, trial, status, old.iterations + 1)
-        growth = jnp.where(accepted, 4, 2 * state.growth)
-        return _State(progress, at.gradient, at.information, correction, damping, growth, promised)
+        progress = Progress(theta, at.value, at.information, trial, status, old.iterations + 1)
+        return _State(progress, at.gradient, correction, damping, jnp.where(accepted, 4, 2 * state.growth), promised)

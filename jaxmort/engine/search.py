@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmort.engine.algebra import solve
+from jaxmort.engine.algebra import Dense, solve
 from jaxmort.engine.backend import Arrays, Batch, apply
+from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.lanes import Method, minimise
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.scoring import Progress
@@ -66,20 +68,18 @@ def rank(value: np.ndarray, status: np.ndarray, rows: Arrays) -> np.ndarray:
 
 
 def _appraisal(objective: Objective, data: Arrays) -> Arrays:
-    theta = data["theta"]
-    at, cells = objective.quadratic(theta, data), objective.cells(theta, data)
-    free = (theta > data["lower"]) & (theta < data["upper"])
-    unit = np.eye(len(theta))
-    scale = 1 / jnp.sqrt(jnp.sum(at.information * unit, axis=1) + 1e-200)
-    correlation = jnp.where(free[:, None] & free, at.information * scale[:, None] * scale, unit)
+    theta, information = data["theta"], data["information"]
+    misfit, unit, free = objective.misfit(theta, data), np.eye(len(theta)), ~at_bounds(theta, data)
+    scale = 1 / jnp.sqrt(Dense(information).diagonal() + 1e-200)
+    correlation = jnp.where(free[:, None] & free, information * scale[:, None] * scale, unit)
     # A variance that depends on the ridge comes from a direction in which the objective is flat.
-    variances = [solve(correlation + ridge * unit, unit) * scale[:, None] * scale for ridge in RIDGES]
+    variances = jax.vmap(lambda ridge: solve(correlation + ridge * unit, unit))(np.array(RIDGES))
     return {
-        "value": at.value,
-        "deviance": 2 * jnp.sum(cells.unit),
-        "loglik": jnp.sum(cells.loglik),
-        "pearson": jnp.sum(cells.pearson**2),
-        "variances": jnp.where(free[:, None] & free, jnp.stack(variances), 0),
+        "value": objective.value(theta, data),
+        "deviance": 2 * jnp.sum(misfit.unit),
+        "loglik": jnp.sum(misfit.loglik),
+        "pearson": jnp.sum(misfit.pearson**2),
+        "variances": jnp.where(free[:, None] & free, variances * scale[:, None] * scale, 0),
     }
 
 
@@ -90,6 +90,7 @@ def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
     """
     stepped = (found.status == Status.CONVERGED)[:, None]
     theta = np.where(stepped, found.trial, found.theta)
+    batch = batch.plus(information=found.information)
     result = apply(_appraisal, objective, batch.plus(theta=theta))
     slack = 0.01 * TOLERANCE * (batch.rows["floor"] + 2 * np.abs(found.value) * batch.rows["per_cell"])
     back = np.flatnonzero(stepped[:, 0] & ~(result["value"] <= found.value + slack))
@@ -97,4 +98,4 @@ def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
         theta[back] = found.theta[back]
         for name, values in apply(_appraisal, objective, batch.plus(theta=theta).take(back)).items():
             result[name][back] = values
-    return result | {"theta": theta, "status": found.status, "iterations": found.iterations}
+    return result | {"theta": theta, "status": found.status.astype(np.int8), "iterations": found.iterations}

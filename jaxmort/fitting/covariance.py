@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.backend import Arrays, apply
+from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.quantities import Parameters, from_scale, to_scale
@@ -44,11 +45,6 @@ def dispersion(problem: Problem, solution: Arrays) -> np.ndarray:
     """Pearson's χ² per degree of freedom, which under least squares is the residual variance."""
     freedom = problem.n - problem.size
     return np.where((freedom > 0) & (problem.loss is not None), solution["pearson"] / np.maximum(freedom, 1), np.nan)
-
-
-def at_bounds(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """Fits by coordinates."""
-    return (theta <= problem.shared["lower"]) | (theta >= problem.shared["upper"])
 
 
 def _too_wide(problem: Problem, variance: np.ndarray) -> np.ndarray:
@@ -103,7 +99,7 @@ def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) ->
         return np.full_like(pairs, np.nan)
     regular = np.flatnonzero(converged & ~flagged.any(axis=1) & (problem.size > 0))
     for block, hessian in per_fit(problem, _hessians, regular, theta=theta):
-        free = ~at_bounds(problem, theta[block])
+        free = ~at_bounds(theta[block], problem.shared)
         both, unit = free[:, :, None] & free[:, None], np.eye(problem.size)
         with np.errstate(all="ignore"):
             scale = np.where(free, np.einsum("fkk->fk", hessian), 1) ** -0.5
@@ -183,7 +179,7 @@ def standard_errors(
 
     def task(which: slice) -> np.ndarray:
         fit = subjects.fit[which]
-        bound = at_bounds(problem, theta[fit])
+        bound = at_bounds(theta[fit], problem.shared)
         variance = variances(np.where(bound[:, None], 0, query.gradients(theta, which)), fit)
         if isinstance(query.quantity, Parameters):
             # A level that has faded to nothing has a tiny error by the delta method; its logarithm tells the truth.

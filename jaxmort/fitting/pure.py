@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array
+from jax.custom_batching import custom_vmap
 
 from jaxmort.data.reading import read
 from jaxmort.engine.algebra import solve
@@ -103,6 +104,26 @@ def _sensitivity(problem: Problem, theta: Array, counts: Array) -> Array:
     return -solve(jnp.where(free[:, None] & free, hessian, np.eye(len(theta))), right)
 
 
+def _sealed(function: Callable[[Array], tuple[Array, ...]]) -> Callable[[Array], tuple[Array, ...]]:
+    """`function`, lowered in float64 to a program that the caller's transformations cannot look into.
+
+    They would trace its parts again under the caller's settings, and so in float32.
+    """
+
+    @custom_vmap
+    def call(x: Array) -> tuple[Array, ...]:
+        with float64():
+            program = jax.export.export(jax.jit(function))(jax.ShapeDtypeStruct(x.shape, x.dtype))
+        return program.call(x)
+
+    @call.def_vmap
+    def _(size: int, batched: Any, x: Array) -> tuple[Any, Any]:
+        results = _sealed(jax.vmap(function))(x)
+        return results, (True,) * len(results)
+
+    return call
+
+
 def differentiable_fit(
     law: str | Law,
     ages: Sequence[Any],
@@ -125,21 +146,20 @@ def differentiable_fit(
     given: dict[str, Any] = {"fixed": fixed, "free": free, "bounds": bounds, "start": start, "search": search}
     problem = _template(law, ages, width, loss, origin=origin, rate=rate, **given)
 
-    def solved(counts: Array, slopes: bool) -> tuple[Array, ...]:
-        with float64():
-            wide = counts.astype(np.float64)
-            theta = _optimum(problem, _cells(problem, *wide))
-            results = [_reported(problem, theta)]
-            if slopes:
-                results.append(jax.jacfwd(partial(_reported, problem))(theta) @ _sensitivity(problem, theta, wide))
-            return tuple(result.astype(counts.dtype) for result in results)
+    def solved(slopes: bool, counts: Array) -> tuple[Array, ...]:
+        wide = counts.astype(np.float64)
+        theta = _optimum(problem, _cells(problem, *wide))
+        results = [_reported(problem, theta)]
+        if slopes:
+            results.append(jax.jacfwd(partial(_reported, problem))(theta) @ _sensitivity(problem, theta, wide))
+        return tuple(result.astype(counts.dtype) for result in results)
 
-    compiled = jax.jit(solved, static_argnums=1)
-    estimate = jax.custom_jvp(lambda counts: compiled(counts, False)[0])
+    alone, with_slopes = (jax.jit(_sealed(partial(solved, slopes))) for slopes in (False, True))
+    estimate = jax.custom_jvp(lambda counts: alone(counts)[0])
 
     @estimate.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        values, jacobian = compiled(*primals, True)
+        values, jacobian = with_slopes(*primals)
         return values, jacobian @ tangents[0].ravel()
 
     def fit(deaths: Any, exposure: Any) -> dict[str, Array]:

@@ -84,7 +84,7 @@ class _Job(NamedTuple):
             fresh = np.where(sampler.solution["undetermined"][:, None, None], self.second_start(), np.nan)
             starts = np.concatenate([starts, fresh], axis=1)
         found = descend(self.plan, Batch(rows, sampler.batch.shared), starts[fit])
-        theta, status = found.theta, found.status
+        theta, status = found.theta, found.status.astype(np.int8)
         if self.labels:
             theta = self.labels[0].matched(theta, sampler.solution["theta"][fit], self.labels[1])
         if sampler.loss is None or sampler.loss.counts:

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
 from jaxmort.engine.backend import Arrays
+from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.status import NAMES, Status, is_converged
 from jaxmort.errors import InputError
 from jaxmort.fitting import covariance as covariances
@@ -39,10 +40,7 @@ class Fit:
     def __init__(self, problem: Problem, solution: Arrays) -> None:
         self._problem, self._solution = problem, solution
         self._flagged = covariances.undetermined(problem, solution)
-        bound = (
-            covariances.at_bounds(problem, solution["theta"]) @ np.eye(self._flagged.shape[1])[problem.design.owners]
-            > 0
-        )
+        bound = at_bounds(solution["theta"], problem.shared) @ np.eye(self._flagged.shape[1])[problem.design.owners] > 0
         solved = solution["status"] == Status.CONVERGED
         conditions = [solved & bound.any(axis=1), self._flagged.any(axis=1)]
         self._status = np.select(conditions, [Status.AT_BOUND, Status.UNDETERMINED], solution["status"]).astype(np.int8)

@@ -76,10 +76,10 @@ class _OwnStarts(NamedTuple):
 def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], components: Components | None) -> Arrays:
     found = descend(plan, batch, starts())
     if components:
-        order = components.order(found.theta)
-        found = found._replace(
-            theta=components.permuted(found.theta, order), trial=components.permuted(found.trial, order)
-        )
+        # The information belongs to the order of the components, so the solver has a last look at the final one.
+        ordered = components.permuted(found.theta, components.order(found.theta))
+        again = descend(plan._replace(max_iterations=1), batch, ordered[:, None])
+        found = found._replace(theta=again.theta, trial=again.theta, information=again.information)
     return appraise(plan.objective, batch, found)
 
 

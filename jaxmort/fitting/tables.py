@@ -70,8 +70,8 @@ def parameters(problem: Problem, theta: np.ndarray, fixed: np.ndarray, index: pd
 
 
 def _residuals(objective: Objective, data: Arrays) -> tuple[Any, Any]:
-    cells = objective.cells(data["theta"], data)
-    return cells.unit, cells.pearson
+    misfit = objective.misfit(data["theta"], data)
+    return misfit.unit, misfit.pearson
 
 
 def residuals(problem: Problem, theta: np.ndarray, kind: str) -> pd.DataFrame:

@@ -125,10 +125,10 @@ gompertz_modal = Law(
     search=1,
     formula="μ = b e^{b(x−M)}",
     ages="40-90",
-    source="Missov et al. (2015)",
+    source=gompertz.source,
 )
 makeham_modal = _plus_constant(
-    gompertz_modal, "makeham_modal", lambda sketch: _modal(_makeham_start(sketch)), "Missov et al. (2015)"
+    gompertz_modal, "makeham_modal", lambda sketch: _modal(_makeham_start(sketch)), makeham.source
 )
 
 gamma_gompertz = named(
@@ -227,7 +227,7 @@ log_quadratic = Law(
     search=1,
     formula="μ = a exp(b1 x − b2 x²)",
     ages="60+",
-    source="Coale and Kisker (1990)",
+    source="the quadratic model of Coale and Kisker",
 )
 log_quadratic_makeham = _plus_constant(
     log_quadratic, "log_quadratic_makeham", partial(_log_quadratic_start, _makeham_start), log_quadratic.source, 4
@@ -244,9 +244,12 @@ quadratic = Law(
     source="a polynomial graduation",
 )
 
+# Without a limit the pole often recedes for ever, towards a polynomial that the law cannot reach.
+_POLE = Parameter(0, 200)
+
 van_der_maen = Law(
     "van_der_maen",
-    {**quadratic.parameters, "I": NONNEGATIVE, "N": POSITIVE},
+    {**quadratic.parameters, "I": NONNEGATIVE, "N": _POLE},
     cumulative_hazard=lambda p, x: quadratic._cumulative(p, x) + _pole(p, x),
     start=lambda sketch: {**_pole_start(sketch), "C": 0.0},
     search=8,
@@ -257,7 +260,7 @@ van_der_maen = Law(
 
 van_der_maen_2 = Law(
     "van_der_maen_2",
-    {"A": REAL, "B": REAL, "I": NONNEGATIVE, "N": POSITIVE},
+    {"A": REAL, "B": REAL, "I": NONNEGATIVE, "N": _POLE},
     cumulative_hazard=lambda p, x: x * (p["A"] + x * p["B"] / 2) + _pole(p, x),
     start=_pole_start,
     search=8,
@@ -288,7 +291,7 @@ weibull = Law(
     search=1,
     formula="S = exp(−(x/M)^{M/sigma})",
     ages="childhood, or 40+",
-    source="Weibull (1951); Carriere (1992)",
+    source="Weibull (1951)",
 )
 
 inverse_weibull = Law(

@@ -12,9 +12,9 @@ import numpy as np
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws import adult, childhood, lifespan, limited, subpopulations
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Form, Law, derive, stepwise
+from jaxmort.laws.law import Form, Law, Params, derive, stepwise
 from jaxmort.laws.mixtures import mix
-from jaxmort.laws.parameter import NONNEGATIVE
+from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE
 from jaxmort.laws.sketch import Sketch
 
 # Every law that one of these modules binds to its own name is built in, so a new law touches one file.
@@ -74,10 +74,11 @@ def mixture(laws: str | Law | Sequence[str | Law], count: int | None = None) -> 
     return mix(*components)
 
 
-def piecewise(breaks: Iterable[float]) -> Law:
+def piecewise(breaks: Iterable[float], *, proportional: bool = False) -> Law:
     """A hazard that is `c1` from x = 0 to the first break, `c2` from there to the second, and so on.
 
-    The breaks are values of x, that is, ages less the origin. The last rate holds for ever.
+    The breaks are values of x, that is, ages less the origin. The last rate holds for ever. With `proportional`, the
+    parameters are the first rate `a` and the others' ratios to it, `r2`, `r3`, ..., so a formula on `a` scales them all.
     """
     try:
         ages = [float(age) for age in breaks]
@@ -86,26 +87,32 @@ def piecewise(breaks: Iterable[float]) -> Law:
     starts = tuple(ages if ages[:1] == [0] else [0.0, *ages])
     if not (np.all(np.diff(starts) > 0) and np.isfinite(starts[-1])):
         raise InputError(f"the breaks of piecewise must be finite, positive and rising, not {ages}")
-    return _piecewise(starts)
+    return _piecewise(starts, bool(proportional))
 
 
 @lru_cache(maxsize=64)
-def _piecewise(starts: tuple[float, ...]) -> Law:
-    rates = [f"c{i + 1}" for i in range(len(starts))]
+def _piecewise(starts: tuple[float, ...], proportional: bool) -> Law:
+    steps = range(1, len(starts) + 1)
+    names = ["a", *(f"r{i}" for i in steps[1:])] if proportional else [f"c{i}" for i in steps]
+
+    def rates(p: Params) -> Any:
+        values = jnp.stack([p[name] for name in names])
+        return values * jnp.where(np.arange(len(names)) == 0, 1, p["a"]) if proportional else values
 
     def start(sketch: Sketch) -> dict[str, Any]:
         inside = (sketch.x >= np.array(starts)[:, None]) & (sketch.x < np.array([*starts[1:], inf])[:, None])
         deaths, exposure = (jnp.sum(inside * values, axis=1) for values in (sketch.deaths, sketch.exposure))
-        return dict(zip(rates, (deaths + 1e-3) / (exposure + 1e-3 / sketch.level())))
+        seen = (deaths + 1e-3) / (exposure + 1e-3 / sketch.level())
+        return dict(zip(names, (seen / seen[0]).at[0].set(seen[0]) if proportional else seen))
 
     return derive(
         adult.constant,
         name="piecewise",
-        parameters=dict.fromkeys(rates, NONNEGATIVE),
+        parameters=dict.fromkeys(names, POSITIVE if proportional else NONNEGATIVE),
         formula="μ = one rate per interval",
         ages="any",
         source="the piecewise exponential model",
         _start=start,
-        _form=Form("piecewise", options={"breaks": list(starts)}),
-        **stepwise(np.array(starts), inf, lambda p: jnp.stack([p[name] for name in rates])),
+        _form=Form("piecewise", options={"breaks": list(starts), "proportional": proportional}),
+        **stepwise(np.array(starts), inf, rates),
     )

@@ -69,7 +69,7 @@ pareto = Law(
     search=1,
     formula="μ = a/(x + c)",
     ages="0-10",
-    source="Lomax (1954)",
+    source="the Pareto II distribution",
 )
 
 shifted_power = Law(
@@ -81,7 +81,7 @@ shifted_power = Law(
     search=4,
     formula="μ = a (x + c)^{−b}",
     ages="0-10",
-    source="Schöley (2019)",
+    source="Schöley",
 )
 
 scholey = Law(

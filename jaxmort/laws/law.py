@@ -9,7 +9,7 @@ from uuid import uuid4
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, jvp
+from jax import Array, jvp, lax
 
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.parameter import Domain, Parameter, Range, as_parameter
@@ -19,6 +19,8 @@ from jaxmort.numerics import FROM_ZERO, floating, gauss_legendre, integrate, log
 Params = Mapping[str, Any]
 Curve = Callable[[Params, Array], Array]
 Start = Callable[[Sketch], Params]
+
+_ALMOST_ZERO = 1e-30  # a power of zero itself has no derivative by its base
 
 YEARS = 200  # a law stated by year of age is tabulated this far
 
@@ -271,7 +273,7 @@ def _given(values: Params, sketch: Sketch) -> Params:
 
 def _hazard_of_qx(qx: Curve, p: Params, age: Array) -> Array:
     # Many formulas for q pass 1 at some old age. The cap ends life there and keeps H finite.
-    q = qx(p, age) + jnp.zeros_like(age)
+    q = qx(p, jnp.where(age == 0, _ALMOST_ZERO, age)) + jnp.zeros_like(age)
     cap = 1 - 1e3 * jnp.finfo(q.dtype).eps
     return -log1p(-jnp.where(q > cap, cap, q))
 
@@ -280,11 +282,16 @@ def _completed(hazard: Curve | None, cumulative: Curve | None) -> dict[str, Any]
     """The fields of a law from its hazard, its cumulative hazard or both."""
 
     def mu(p: Params, x: Array) -> Array:
-        return hazard(p, x) + jnp.zeros_like(x) if hazard else slope(partial(big_h, p), x)[1]
+        if hazard:
+            return hazard(p, x) + jnp.zeros_like(x)
+        assert cumulative is not None
+        return slope(lambda x: cumulative(p, x) + jnp.zeros_like(x), x)[1]
 
     def big_h(p: Params, x: Array) -> Array:
         if cumulative:
-            return cumulative(p, x) + jnp.zeros_like(x)
+            # H(0) is 0 for all parameters, whatever autodiff makes of a power of zero.
+            values = cumulative(p, x) + jnp.zeros_like(x)
+            return jnp.where(x == 0, lax.stop_gradient(values), values)
         return jnp.where(x == 0, 0, integrate(partial(mu, p), 0, jnp.where(x == 0, 1, x), FROM_ZERO))
 
     def steps(p: Params, edges: Array) -> Array:

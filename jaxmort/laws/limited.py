@@ -63,7 +63,7 @@ demoivre = Law(
     search=1,
     formula="μ = 1/(w − x), w = omega − origin",
     ages="historical interest",
-    source="De Moivre (1725)",
+    source="De Moivre, in Kohler and Kohler (2000)",
 )
 
 modified_demoivre = Law(
@@ -97,5 +97,5 @@ mitra = Law(
     search=4,
     formula="H = A x^m/(alpha − x)^n",
     ages="0-85",
-    source="Mitra (1983)",
+    source="Mitra, Modelling Life Table Functions",
 )
