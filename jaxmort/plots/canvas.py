@@ -129,9 +129,9 @@ def frame(ax: "Axes", values: Iterable[np.ndarray], bands: Iterable[np.ndarray] 
     if not len(inner):
         return
     low, high = inner.min(), inner.max()
-    room = max((high - low) / 2, 0.5 if log else max(-low, high) / 10) or 1
+    room = max((high - low) / 2, 1.5 if log else max(-low, high)) or 1
     low, high = max(outer.min(initial=low), low - room), min(outer.max(initial=high), high + room)
-    margin = (high - low) / 25 if high - low > 1e-6 * room else room
+    margin = (high - low) / 25 if high - low > 1e-6 * room else room / 10
     with np.errstate(over="ignore"):
         ends = np.exp([low - margin, high + margin]).clip(1e-100, 1e100) if log else [low - margin, high + margin]
     before = [] if ax.get_autoscaley_on() else [end for end in ax.get_ylim() if end > 0 or not log]

@@ -141,7 +141,10 @@ def components(
         total = shown.estimates("hazard", x, None, None).part(0)
         canvas.line(ax, x, total, {"color": "0.1", "label": "total", "linewidth": 1, "zorder": 3})
         seen = _points(ax, observed[0], span, {"color": canvas.GREY, "alpha": 0.6})
-        canvas.frame(ax, [seen, total.value, total.value / 10], log=True)
+        # A group that dies young can have a hazard above all that was observed, and must still come into view.
+        lowest = np.array([np.fmin.reduce(part.value) for part in parts])
+        above = lowest[lowest > np.fmax.reduce(total.value)]
+        canvas.frame(ax, [seen, total.value, total.value / 10, 2 * above], log=True)
         ax.set_ylabel("Hazard")
         notes += _zero_notes([seen])
     ax.set_xlabel("Age")
