@@ -1,10 +1,13 @@
 import csv
+import importlib
 import io
 import os
 import shlex
+import signal
 import stat
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -64,6 +67,7 @@ def write_towns(path, names, key="group"):
 def test_help_and_version_load_neither_jax_nor_pandas(tmp_path):
     code = """
 import sys
+import time
 from jaxmort.cli.app import main
 assert not any(main([*command, "--help"]) for command in ([], ["fit"], ["compare"], ["lifetable"], ["laws"]))
 assert not {"jax", "pandas", "numpy", "matplotlib"} & set(sys.modules)
@@ -151,6 +155,30 @@ def test_a_failure_while_writing_leaves_the_old_results(run, monkeypatch, failur
     monkeypatch.setattr(jm.Fit, "save", save)
     assert run(f"{FIT} --covariance quasi --out r --force") == (status, "", f"jaxmort: {line}\n")
     assert {path.name: path.read_text() for path in Path("r").iterdir()} == {"params.csv": "old"}
+
+
+INTERRUPTING = {
+    "collected": "class Dropped:\n    def __del__(self): signal.raise_signal(signal.SIGINT)\ndef go(): Dropped()",
+    "imported": "signal.raise_signal(signal.SIGINT)\ndef go(): pass",
+}
+
+
+@pytest.mark.parametrize("where", INTERRUPTING)
+def test_ctrl_c_is_neither_lost_in_a_finaliser_nor_raised_in_an_import(run, monkeypatch, tmp_path, where):
+    def listing():
+        importlib.import_module(where).go()
+        for _ in range(3000):
+            time.sleep(0.01)
+
+    (tmp_path / f"{where}.py").write_text(f"import signal\n{INTERRUPTING[where]}\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr("jaxmort.cli.catalogue.listing", listing)
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
+    try:
+        assert run("laws") == (130, "", "jaxmort: interrupted\n")
+    finally:
+        signal.signal(signal.SIGINT, inherited)
+    assert sys.modules.pop(where).go
 
 
 @pytest.mark.parametrize(
@@ -251,6 +279,7 @@ def test_notation():
         ("set start=, bounds= or ages=", "set --start, --bounds or --ages"),
         ("use loss='log_rate' or per=1000", "use --loss log_rate or --per 1000"),
         ("pass columns={'deaths': 'All D', 'weight': None}", "pass --column 'deaths=All D' --column weight="),
+        ("pass quantity='mx', 'qx' or 'lx'", "pass --quantity mx, qx or lx"),
         ("the first is origin=Asia, year=1990", "the first is origin=Asia, year=1990"),
     ],
 )
@@ -311,6 +340,8 @@ def test_a_cluster_gives_the_same_result(run):
     with distributed.LocalCluster(**settings, dashboard_address=None, scheduler_kwargs=private) as cluster:
         assert run(f"{line} --scheduler {cluster.scheduler_address} --out there").status == 0
         assert cluster.scheduler.n_tasks >= 2
+        misspelt = cluster.scheduler_address.replace("tcp", "tpc")
+        assert "cannot reach a Dask scheduler" in run(f"{line} --scheduler {misspelt}").err
     assert run(f"{line} --out here").status == 0
     assert Path("there/intervals.csv").read_text() == Path("here/intervals.csv").read_text()
 

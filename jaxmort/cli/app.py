@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from jaxmort import __version__
-from jaxmort.cli import console
+from jaxmort.cli import console, interrupts
 from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty, grouped, option
 from jaxmort.errors import InputError
 
@@ -144,7 +144,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = console.warning_printer()
         try:
-            status = app(arguments, prog_name="jaxmort", standalone_mode=False) or 0
+            with interrupts.reliably():
+                status = app(arguments, prog_name="jaxmort", standalone_mode=False) or 0
         except _UsageError as error:
             command = error.ctx.command_path if error.ctx else "jaxmort"
             return console.fail(f"{error.format_message()} See `{command} --help`.", 2)

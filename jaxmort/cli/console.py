@@ -13,7 +13,7 @@ _WITH_VALUE = "covariance|decimal|encoding|kind|loss|method|per|quantity|sheet"
 _ALONE = f"{_WITH_VALUE}|ages|bounds|by|cluster|columns|fixed|formulas|free|interest|origin|rate|start|until"
 _REWORDINGS: list[tuple[str, Any]] = [
     (r"bootstrap\(kind='(\w+)'\)", r"--bootstrap-kind \1"),
-    (r"covariance='(\w+)' or '(\w+)'", r"--covariance \1 or \2"),
+    (rf"\b({_WITH_VALUE})=('\w+'(?:(?:, | or )'\w+')+)", lambda m: _flag(m[1]) + " " + m[2].replace("'", "")),
     (r"See (fit|boot)\.stats", "See stats.csv, which --out writes"),
     (r"\b(fit\.stats|stats\['undetermined'\])", "stats.csv"),
     (r"\bjm\.frailty\b", "--frailty"),

@@ -57,11 +57,13 @@ def fit_options(source: Source, model: Model, covariance: str = "model") -> dict
 def _cluster(address: str) -> Iterator[Any]:
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import resolve_address
     except ImportError:
         raise InputError("--scheduler needs Dask: pip install 'jaxmort[dask]'") from None
     if not address.strip():  # Dask would start a cluster of its own
         raise InputError("--scheduler needs an address, such as tcp://host:8786")
     try:
+        resolve_address(address)  # a client that trips over its address hangs when it is collected
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from error
