@@ -7,7 +7,7 @@ from typing import Any, Literal
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmort.numerics import failure, log, log1p, log1prel, stirling_remainder
+from jaxmort.numerics import failure, log, log1p, log1prel, log_gamma, stirling_remainder
 
 # What the law supplies for a cell: its rate (or q, for data given in q or l), its cumulative hazard, the share of the
 # first age's survivors who die in it, or the cumulative hazard from the first age to its end.
@@ -79,10 +79,9 @@ class Loss:
         """What minus a cell's log-likelihood holds beside `unit` and `saturated`."""
         if self.family == "binomial":
             return -_count_term(y, w) - _count_term(w - y, w)
-        # lgamma(y + 1) − y ln y + y, by Stirling's formula for y + 1
-        return log(2 * jnp.pi * (y + 1)) / 2 - 1 - _count_term(y, y + 1) + stirling_remainder(1 / (y + 1))
+        return log_gamma(y + 1) - _count_term(y, jnp.ones_like(y)) + y
 
-    def scale(self, value: Array, xp: Any = None) -> Array:
+    def scale(self, value: Any, xp: Any = None) -> Any:
         """The target on the scale of comparison. The host passes NumPy as `xp`."""
         exp, ln, dead = (xp.exp, xp.log, lambda h: -xp.expm1(-h)) if xp else (jnp.exp, log, failure)
         if self.link == "logit":

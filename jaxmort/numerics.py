@@ -22,12 +22,11 @@ def floating(x: Any) -> Array:
     return jnp.asarray(x, dtype=jnp.result_type(x, float))
 
 
-def polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    """Σ coefficients[i]·x^i."""
-    total: Any = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * x + coefficient
-    return total
+def polynomial(coefficients: Sequence[Any], x: Array) -> Array:
+    """Σ coefficients[i]·x^i, by Estrin's scheme: Horner's long chain would leave the processor waiting."""
+    pairs = [low + high * x for low, high in zip(coefficients[::2], coefficients[1::2])]
+    pairs += coefficients[2 * len(pairs) :]
+    return pairs[0] if len(pairs) == 1 else polynomial(pairs, x * x)
 
 
 def slope(function: Unary, x: Array) -> tuple[Array, Array]:
@@ -35,10 +34,20 @@ def slope(function: Unary, x: Array) -> tuple[Array, Array]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def _needs_care(x: Array) -> bool:
+    return x.dtype == np.float64 and jax.default_backend() == "cpu"
+
+
+def once(x: Array) -> Array:
+    """`x`, and its derivatives, computed once. XLA's CPU compiler would repeat their arithmetic for every use."""
+    return lax.optimization_barrier(x) if _needs_care(x) else x
+
+
 def _differentiated_as(reference: Unary, function: Unary) -> Unary:
     """`function` with the derivative of `reference`, taken once however many tangents pass through it."""
-    result = jax.custom_jvp(function)
-    result.defjvp(lambda primals, tangents: (result(*primals), slope(reference, *primals)[1] * tangents[0]))
+    result = jax.custom_jvp(jax.jit(lambda x: once(function(x))))
+    derivative = jax.jit(lambda x: once(slope(reference, x)[1]))
+    result.defjvp(lambda primals, tangents: (result(*primals), derivative(*primals) * tangents[0]))
     return wraps(function)(lambda x: result(floating(x)))
 
 
@@ -46,16 +55,12 @@ def _elementwise(function: Unary) -> Unary:
     return _differentiated_as(function, function)
 
 
-def _is_scalar_in_xla(x: Array) -> bool:
-    return x.dtype == np.float64 and jax.default_backend() == "cpu"
-
-
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 _ATANH_SERIES = [2 / n for n in range(1, 21, 2)]
 
 
 def _log(x: Array) -> Array:
-    if not _is_scalar_in_xla(x):
+    if not _needs_care(x):
         return jnp.log(x)
     # x = 2^k·m with m in [√½, √2), and ln m = 2 atanh((m − 1)/(m + 1)). AVX2 has no 64-bit arithmetic shift or
     # conversion, so k is biased to be positive and read off as the low bits of a float.
@@ -70,7 +75,7 @@ def _log(x: Array) -> Array:
 
 
 def _log1p(x: Array) -> Array:
-    if not _is_scalar_in_xla(x):
+    if not _needs_care(x):
         return jnp.log1p(x)
     rounded = jnp.maximum(1 + x, -1)  # the maximum keeps XLA from simplifying (1 + x) − 1
     # Adding back what rounding took matters only for small x, where 2 − rounded stands in for 1/rounded.
@@ -84,8 +89,8 @@ log1p = _differentiated_as(jnp.log1p, _log1p)
 @_elementwise
 def exprel(x: Array) -> Array:
     """(e^x − 1)/x."""
-    small = jnp.abs(x) < 0.1
-    series = polynomial([1 / math.factorial(n) for n in range(1, 11)], jnp.where(small, x, 0))
+    small = jnp.abs(x) < 0.02
+    series = polynomial([1 / math.factorial(n) for n in range(1, 9)], jnp.where(small, x, 0))
     return jnp.where(small, series, (jnp.exp(x) - 1) * (1 / jnp.where(small, 1, x)))
 
 
@@ -125,19 +130,23 @@ def power(x: Array, exponent: Any) -> Array:
     return jnp.where(zero, limit, jnp.exp(exponent * log(jnp.where(zero, 1, x))))
 
 
+def _stirling_series(inverse: Array) -> Array:
+    return inverse * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360], inverse * inverse)
+
+
+def log_gamma(z: Array) -> Array:
+    """lgamma(z) for 0 < z < 1e30. Γ(z + 10) = z (z + 1) ... (z + 9) Γ(z) leads up to where Stirling's series holds."""
+    product, far = math.prod((z + k for k in range(1, 10)), start=z), z + 10
+    return (far - 0.5) * log(far) - far + math.log(2 * math.pi) / 2 + _stirling_series(1 / far) - log(once(product))
+
+
 @_elementwise
 def stirling_remainder(inverse: Array) -> Array:
     """lgamma(z) less Stirling's approximation, as a function of 1/z that is smooth at 0."""
-
-    def series(u: Array) -> Array:
-        return u * polynomial([1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360], u * u)
-
-    # Below 10, Γ(z + 10) = z (z + 1) ... (z + 9) Γ(z) leads up to where the series holds.
     small = inverse < 0.1
     z = 1 / jnp.where(small, 0.1, inverse)
-    product = math.prod((z + k for k in range(1, 10)), start=z)
-    shifted = series(1 / (z + 10)) + (z + 9.5) * log(z + 10) - (z - 0.5) * log(z) - 10 - log(product)
-    return jnp.where(small, series(jnp.where(small, inverse, 0)), shifted)
+    exact = log_gamma(z) - (z - 0.5) * log(z) + z - math.log(2 * math.pi) / 2
+    return jnp.where(small, _stirling_series(jnp.where(small, inverse, 0)), exact)
 
 
 def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -86,7 +86,7 @@ def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) ->
     end = minimise(
         BlockScoring((count, (theta.shape[1] - ages) // count, ages)), panel, batch, theta, _TOLERANCE, max_iterations
     )
-    return {"theta": end.theta, "status": end.status, "iterations": end.iterations}
+    return {"theta": end.trial, "status": end.status, "iterations": end.iterations}
 
 
 def proportional_start(deaths: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """Compiling and calling kernels: float64, fixed shapes, and NumPy on the way out."""
 
+import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from functools import cache, lru_cache, partial
@@ -27,6 +28,13 @@ class Batch(NamedTuple):
     def take(self, which: Any) -> "Batch":
         return Batch({name: values[which] for name, values in self.rows.items()}, self.shared)
 
+    def repeat(self, count: int) -> "Batch":
+        """Each row `count` times in a row."""
+        rows = {name: aligned_zeros((self.size * count, *v.shape[1:]), v.dtype) for name, v in self.rows.items()}
+        for name, values in self.rows.items():
+            rows[name].reshape(self.size, count, *values.shape[1:])[:] = values[:, None]
+        return Batch(rows, self.shared)
+
     def plus(self, **rows: Any) -> "Batch":
         return Batch(self.rows | rows, self.shared)
 
@@ -48,18 +56,31 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-_LOOP_EMITTERS = {"xla_cpu_use_fusion_emitters": False}
-_ONE_THREAD = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+_CPU_OPTIONS: dict[str, Any] = {
+    # Each core has a thread with problems of its own, so one operation should not also be spread over them. The
+    # barriers of `numerics.once` must outlive the fusion of loops, and short sums need no tree.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # Higher levels compile for a quarter longer, and run no faster.
+    "xla_backend_optimization_level": 1,
+}
 
 
 @cache
-def has_loop_emitters() -> bool:
-    """Whether XLA still offers its older CPU code generator, which vectorises many sums in one loop."""
-    try:
-        jax.jit(lambda x: x).lower(np.int32(0)).compile(_LOOP_EMITTERS)
-    except jax.errors.JaxRuntimeError:
-        return False
-    return on_cpu()
+def _compiler_options() -> dict[str, Any]:
+    """Those of the options that this version of XLA knows. They change the speed, and not the meaning."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if not on_cpu():
+        return {}
+    return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
 
 
 def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
@@ -78,8 +99,7 @@ class _Kernel:
     """A jitted function that only one thread compiles for a given shape, while the others wait."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        options = (_ONE_THREAD | (_LOOP_EMITTERS if has_loop_emitters() else {})) if on_cpu() else None
-        self.jitted = jax.jit(function, compiler_options=options)
+        self.jitted = jax.jit(function, compiler_options=_compiler_options())
         self.ready: set[Hashable] = set()
         self.lock = Lock()
 
@@ -100,10 +120,18 @@ def kernel(function: Callable[..., Any], *static: Hashable) -> _Kernel:
     return _Kernel(partial(function, *static))
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a 64-byte boundary, which XLA on a CPU reads in place instead of copying them."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    skip = -raw.ctypes.data % 64
+    return raw[skip : skip + size].view(dtype).reshape(shape)
+
+
 def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
     if len(values) == capacity:
         return values
-    padded = np.zeros((capacity, *values.shape[1:]), values.dtype)
+    padded = aligned_zeros((capacity, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded
 
@@ -112,11 +140,9 @@ def in_chunks(compiled: _Kernel, capacity: int, batch: Batch) -> Any:
     """Call `compiled(rows, shared, count)` on padded chunks of one shape, so that any number of rows reuses it."""
     results = []
     for first in range(0, max(batch.size, 1), capacity):
-        count = min(capacity, batch.size - first)
-        rows = {name: _padded(values[first : first + count], capacity) for name, values in batch.rows.items()}
-        result = compiled(rows, batch.shared, np.int32(count))
-        results.append(jax.tree.map(lambda values, count=count: values[:count], result))
-    return jax.tree.map(lambda *parts: np.concatenate(parts), *results)
+        rows = {name: _padded(values[first : first + capacity], capacity) for name, values in batch.rows.items()}
+        results.append(compiled(rows, batch.shared, np.int32(min(capacity, batch.size - first))))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: batch.size], *results)
 
 
 def blockwise(function: Callable[..., Any], owner: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:

@@ -46,7 +46,8 @@ class Checkpoint:
             raise InputError(f"cannot use {folder} as a checkpoint: {error.strerror}") from error
         if not same:
             raise InputError(
-                f"the checkpoint in {folder} was made from other data or options; repeat that call, or name another folder"
+                f"the checkpoint in {folder} was made from other data or options; "
+                "repeat that call, or name another folder"
             )
 
     def get(self, name: str) -> Arrays | None:

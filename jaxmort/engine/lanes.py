@@ -16,6 +16,8 @@ from jaxmort.engine.status import Status
 class Method(Protocol):
     """Pure steps on one problem. The state has the field `progress`."""
 
+    def __hash__(self) -> int: ...
+
     def init(self, theta: Array) -> Any: ...
 
     def step(self, objective: Objective, state: Any, data: Arrays) -> Any: ...
@@ -54,8 +56,8 @@ def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, s
     out = lax.while_loop(lambda carry: jnp.any(carry[0] < count), turn, first)[-1]
     leaves, structure = jax.tree.flatten(states.progress)
     columns = jnp.split(out, np.cumsum([leaf.size // lanes for leaf in leaves])[:-1], axis=1)
-    return structure.unflatten(
-        c.reshape(capacity, *leaf.shape[1:]).astype(leaf.dtype) for c, leaf in zip(columns, leaves)
+    return jax.tree.unflatten(
+        structure, [c.reshape(capacity, *leaf.shape[1:]).astype(leaf.dtype) for c, leaf in zip(columns, leaves)]
     )
 
 

@@ -17,7 +17,7 @@ from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.law import Law, Params, along, increments
 from jaxmort.laws.lifetimes import remaining, years_in_cell
 from jaxmort.losses import Loss, dispersion_information
-from jaxmort.numerics import failure, log, slope
+from jaxmort.numerics import failure, log, once, slope
 
 Rule = Literal["auto", "midpoint", "start"]
 
@@ -122,7 +122,7 @@ class Schedule(Objective):
         p = self.coordinates.for_law(theta, data)
         phi = p.pop("phi") if self.loss.saturated else 0.0
         target = jnp.where(data["w"] > 0, self._target(p, data), 0.5)
-        return self.loss.scale(jnp.where(target < -1e-14, np.nan, jnp.abs(target))), phi
+        return self.loss.scale(jnp.where(target < -1e-14, np.nan, jnp.abs(target))), jnp.asarray(phi, target.dtype)
 
     def _target(self, p: Params, data: Arrays) -> Array:
         edges, kind = data["edges"], self.loss.target
@@ -153,23 +153,22 @@ class Schedule(Objective):
 
     def value(self, theta: Array, data: Arrays) -> Array:
         f, phi = self._compared(list(theta), data)
-        return jnp.sum(self._terms(f, *self._observed(data), phi=phi))
+        y, w = self._observed(data)
+        return jnp.sum(self._terms(f, y, w, phi))
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
-        (f, phi), columns = jacobian(lambda t: self._compared(t, data), theta)
-        y, w = self._observed(data)
+        (f, phi), (slopes, of_phi) = jacobian(lambda t: self._compared(t, data), theta)
+        f, (y, w) = once(f), self._observed(data)
         terms, score = slope(lambda f: self._terms(f, y, w, phi), f)
-        weight = self.loss.information(f, y, w, phi)
-        value, gradient, information = normal_equations(terms, score, weight, [df for df, _ in columns])
-        if self.loss.saturated and columns:
-            by_theta = jnp.stack([dphi for _, dphi in columns])
-            gradient += by_theta * jnp.sum(slope(partial(self._terms, f, y, w), phi)[1])
-            information += jnp.outer(by_theta, by_theta) * jnp.sum(dispersion_information(f, w, phi))
-        return Quadratic(value, gradient, information)
+        gradient, information = normal_equations(slopes, score, self.loss.information(f, y, w, phi))
+        if self.loss.saturated:
+            gradient += of_phi * jnp.sum(slope(partial(self._terms, f, y, w), phi)[1])
+            information += jnp.outer(of_phi, of_phi) * jnp.sum(dispersion_information(f, w, phi))
+        return Quadratic(jnp.sum(terms), gradient, information)
 
     def _misfit(self, f: Array, phi: Array, data: Arrays) -> tuple[Misfit, Array, Array]:
         """Also each cell's score in f, and the root of its information."""
-        y, w = data["y"], data["w"]
+        f, y, w = once(f), data["y"], data["w"]
         unit, score = slope(lambda f: self.loss.unit(f, y, w, phi), f)
         root = jnp.sqrt(self.loss.information(f, y, w, phi))
         if self.loss.family == "laplace":
@@ -181,14 +180,12 @@ class Schedule(Objective):
         return self._misfit(*self.fitted(list(theta), data), data)[0]
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
-        (f, phi), columns = jacobian(lambda t: self.fitted(t, data), theta)
+        (f, phi), (slopes, of_phi) = jacobian(lambda t: self.fitted(t, data), theta)
         misfit, score, root = self._misfit(f, phi, data)
-        by_theta = jnp.stack([df for df, _ in columns], axis=1) if columns else jnp.zeros((len(f), 0))
-        scores = by_theta * score[:, None]
-        if self.loss.saturated and columns:
-            by_phi = slope(partial(self._terms, f, data["y"], data["w"]), phi)[1]
-            scores += jnp.outer(by_phi, jnp.stack([dphi for _, dphi in columns]))
-        return Cells(*misfit, scores, by_theta * root[:, None])
+        scores = (slopes * score).T
+        if self.loss.saturated:
+            scores += jnp.outer(slope(partial(self._terms, f, data["y"], data["w"]), phi)[1], of_phi)
+        return Cells(*misfit, scores, (slopes * root).T)
 
 
 @dataclass(frozen=True)
@@ -210,8 +207,7 @@ class Lifetime(Objective):
         return data["w"] * (exposed - log_hazard)
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
-        (log_hazard, exposed), columns = jacobian(lambda t: self._parts(t, data), theta)
-        by_hazard, by_exposure = (jnp.array([column[k] for column in columns], float) for k in (0, 1))
+        (log_hazard, exposed), (by_hazard, by_exposure) = jacobian(lambda t: self._parts(t, data), theta)
         root = jnp.sqrt(data["w"])
         unit = data["w"] * (exposed - log_hazard)
         parts = unit, -unit, data["y"] - exposed, root * (by_exposure - by_hazard)

@@ -80,7 +80,7 @@ class Optax:
             return jnp.where(jnp.isfinite(value), value, 1e6)
 
         @scaled.defjvp
-        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        def scaled_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
             # Line searches ask for reverse mode, which cells that are masked out could poison.
             gradient = jax.jacfwd(lambda z: objective.value(point(z), data))(*primals) / frame.scale
             return scaled(*primals), jnp.nan_to_num(gradient, posinf=0, neginf=0) @ tangents[0]
@@ -104,5 +104,5 @@ class Optax:
         spent = ~first & (at.value <= old.value) & ((in_frame < 1e-2 * decrement) | (decrement < 1e-4 * frame.scale))
         anew = _frame(theta, at, data), jnp.zeros_like(z), self._fresh(theta)
         status = verdict(best[1], arrived, jnp.asarray(False), old.iterations + 1, data)
-        progress = Progress(*best, best[0], status, old.iterations + 1)
+        progress = Progress(best[0], best[1], best[2], best[0], status, old.iterations + 1)
         return _State(progress, *choose(renew | spent, anew, (frame, z, inner)))

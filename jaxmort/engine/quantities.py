@@ -1,8 +1,7 @@
-"""What can be computed from one population's parameters. Each class has `values(data)`, a vector, of `data["theta"]`."""
+"""What can be computed from one population's parameters: each class's `values` is a vector for `data["theta"]`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -133,17 +132,17 @@ class Curve:
     name: str
     law: Law
     coordinates: Coordinates
-    layout: Layout = Layout()
+    layout: Layout = field(default_factory=Layout)
     rule: Rule = "auto"
 
     def values(self, data: Arrays) -> Array:
         p = self.coordinates.for_law(list(data["theta"]), data)
-        at = partial(KINDS[self.name].function, p={name: p[name] for name in self.law.parameters})
+        at, p = KINDS[self.name].function, {name: p[name] for name in self.law.parameters}
         cells = {name: data[name] for name in BY_AGE}
         closed = replace(self, layout=replace(self.layout, open=False))
-        result = jax.vmap(lambda cell: at(closed, d=data | cell))(cells)
+        result = jax.vmap(lambda cell: at(closed, p, data | cell))(cells)
         if self.layout.open:  # only the last age can be open, and only it pays for the integral
-            result = result.at[-1].set(at(self, d=data | {name: values[-1] for name, values in cells.items()}))
+            result = result.at[-1].set(at(self, p, data | {name: values[-1] for name, values in cells.items()}))
         return result
 
 

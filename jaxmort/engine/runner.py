@@ -16,17 +16,17 @@ from jaxmort.engine.backend import Arrays, on_cpu
 from jaxmort.engine.checkpoint import Checkpoint
 from jaxmort.errors import FitWarning, InputError, warn
 
-Task = Callable[[], Arrays]
+Task = Callable[[], Any]
 
 _thread, _turns = local(), count()
 
 
 def local_workers() -> int:
-    """A thread for each core, or two for each accelerator, so that one prepares a chunk while the other's is solved."""
+    """Enough threads to keep every core or accelerator solving while one more chunk is prepared."""
     if not on_cpu():
         return 2 * jax.local_device_count()
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores, jax.local_device_count())
+    return max(cores + 1, jax.local_device_count())
 
 
 def _on_own_device(task: Task) -> Arrays:
@@ -55,7 +55,8 @@ class Runner:
         context = getattr(self.executor, "_mp_context", None)
         if isinstance(self.executor, ProcessPoolExecutor) and context and context.get_start_method() == "fork":
             raise InputError(
-                "JAX hangs in forked processes; use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
+                "JAX hangs in forked processes; "
+                "use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
             )
 
     def _width(self) -> int:
@@ -80,7 +81,7 @@ class Runner:
             self.checkpoint.put(f"{name}-{number}", result)
         return result
 
-    def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Arrays]:
+    def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Any]:
         """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
         from tqdm import tqdm
 

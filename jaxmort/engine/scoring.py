@@ -16,6 +16,7 @@ from jaxmort.engine.algebra import Dense, Matrix, matvec
 from jaxmort.engine.backend import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.status import Status
+from jaxmort.numerics import once
 
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
@@ -23,14 +24,18 @@ _MOST_DAMPING = 1e10
 
 
 class Progress(NamedTuple):
-    """What every method reports: the best point, the value and information there, and the next point to try."""
+    """What every method reports: the best point seen, the value and information there, and the next point to try.
 
-    theta: Array
-    value: Array
+    Once a problem has ended, `trial` is its result: `theta`, or one last small step from it. The host
+    holds the same fields as NumPy arrays, with a row per problem.
+    """
+
+    theta: Any
+    value: Any
     information: Any
-    trial: Array
-    status: Array
-    iterations: Array
+    trial: Any
+    status: Any
+    iterations: Any
 
 
 class _State(NamedTuple):
@@ -61,7 +66,7 @@ def propose(theta: Array, gradient: Array, curvature: Matrix, damping: Any, data
     ahead = theta + 1.001 * step
     stopped, bounded = held | (ahead < lower) | (ahead > upper), jnp.clip(ahead, lower, upper)
     again = curvature.solve(-gradient - curvature.times(jnp.where(stopped, bounded - theta, 0)), ridge, stopped)
-    return jnp.where(stopped, bounded, jnp.clip(theta + again, lower, upper)), -jnp.sum(gradient * step)
+    return once(jnp.where(stopped, bounded, jnp.clip(theta + again, lower, upper))), -jnp.sum(gradient * step)
 
 
 def is_finite(at: Quadratic) -> Array:
@@ -136,6 +141,13 @@ class Scoring:
         small = (decrement < enough) & (
             (damping <= _FIRST_DAMPING) | (~accepted & (decrement * damping < 1e3 * enough))
         )
-        status = verdict(at.value, small, damping > _MOST_DAMPING, old.iterations + 1, data)
+        # While the quadratic model holds and the steps shrink, the next one is safe to take unseen, and what it leaves
+        # of the decrement can be foreseen.
+        shrinks = jnp.sum(curvature.diagonal() * ((trial - theta) ** 2 - (theta - old.theta) ** 2)) < 0
+        trusted = accepted & shrinks & (jnp.abs(fall - state.promised) < 0.2 * state.promised + 0.02 * enough)
+        foreseen = (decrement < 1e4 * enough) & (decrement * decrement < 2 * state.promised * enough)
+        arrived = small | (trusted & foreseen & (damping <= _FIRST_DAMPING))
+        status = verdict(at.value, arrived, damping > _MOST_DAMPING, old.iterations + 1, data)
+        trial = jnp.where((status == Status.RUNNING) | (arrived & trusted), trial, theta)
         progress = Progress(theta, at.value, at.information, trial, status, old.iterations + 1)
         return _State(progress, at.gradient, correction, damping, jnp.where(accepted, 4, 2 * state.growth), promised)

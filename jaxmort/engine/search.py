@@ -34,7 +34,7 @@ class Plan(NamedTuple):
 def _run(plan: Plan, batch: Batch, starts: np.ndarray, tolerance: float, iterations: int) -> Progress:
     """`Progress` by problem and start."""
     size, count, dimensions = starts.shape
-    repeated = batch if count == 1 else batch.take(np.repeat(np.arange(size), count))
+    repeated = batch if count == 1 else batch.repeat(count)
     flat = minimise(
         plan.method, plan.objective, repeated, starts.reshape(size * count, dimensions), tolerance, iterations
     )
@@ -55,8 +55,10 @@ def descend(plan: Plan, batch: Batch, starts: np.ndarray) -> Progress:
             found = _best(found._replace(iterations=found.iterations + spent), survivors, found.value)
             starts, spent = found.theta, found.iterations
     found = _run(plan, batch, starts, TOLERANCE, plan.max_iterations)
-    best = _best(found._replace(iterations=found.iterations + spent), 1, rank(found.value, found.status, batch.rows))
-    return Progress(*(part[:, 0] for part in best))
+    found = found._replace(iterations=found.iterations + spent)
+    if starts.shape[1] > 1:
+        found = _best(found, 1, rank(found.value, found.status, batch.rows))
+    return Progress(*(part[:, 0] for part in found))
 
 
 def rank(value: np.ndarray, status: np.ndarray, rows: Arrays) -> np.ndarray:
@@ -84,16 +86,12 @@ def _appraisal(objective: Objective, data: Arrays) -> Arrays:
 
 
 def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
-    """The final points with their deviances and rough covariances.
-
-    The solver stops without evaluating its last small step. It is taken here where it proves no worse.
-    """
-    stepped = (found.status == Status.CONVERGED)[:, None]
-    theta = np.where(stepped, found.trial, found.theta)
+    """The end points with their deviances and rough covariances. A last step that proves worse is taken back."""
+    theta = found.trial.copy()
     batch = batch.plus(information=found.information)
     result = apply(_appraisal, objective, batch.plus(theta=theta))
     slack = 0.01 * TOLERANCE * (batch.rows["floor"] + 2 * np.abs(found.value) * batch.rows["per_cell"])
-    back = np.flatnonzero(stepped[:, 0] & ~(result["value"] <= found.value + slack))
+    back = np.flatnonzero((found.status == Status.CONVERGED) & ~(result["value"] <= found.value + slack))
     if len(back):
         theta[back] = found.theta[back]
         for name, values in apply(_appraisal, objective, batch.plus(theta=theta).take(back)).items():

@@ -1,6 +1,7 @@
 """Starting values: one set from the data, and an even, deterministic spread of others around it."""
 
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +28,7 @@ class Starter:
         return jnp.array([given.get(name, np.nan) for name in self.coordinates.free], float)
 
 
+@cache
 def low_discrepancy(count: int, dimensions: int) -> np.ndarray:
     """Points spread evenly over the unit cube, by the Halton sequence with each base's digits in a fixed shuffle."""
     primes = [n for n in range(2, 20 + 10 * dimensions) if all(n % d for d in range(2, int(n**0.5) + 1))]
@@ -96,7 +98,7 @@ class Space(NamedTuple):
         Traced code passes `jax.numpy` as `xp`.
         """
         base = xp.where(np.isnan(self.given), from_data, self.given)[:, None]
-        points = low_discrepancy(count, len(self.parameters))
+        points = low_discrepancy(count, len(self.parameters)).copy()
         points[0] = 0.55
         # The spread grows over each run of four starts, from none at all where no range is declared.
         spread = (2 * points - 1) * (np.arange(count) % 4 / 3)[:, None]

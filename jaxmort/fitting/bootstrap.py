@@ -109,11 +109,13 @@ class Bootstrap:
         save(self, path)
 
     def __repr__(self) -> str:
-        fits, failed = len(self.stats), self.stats["failed"].sum()
+        fitted = is_converged(self.fit._status)
+        fits, tried = int(fitted.sum()), self._status[fitted]
+        failed = np.sum(~is_converged(tried))
         return (
             f"Bootstrap ({self.kind}, seed {self.seed}) of {self.fit.law.name}: {self.replicates:,} replicates of "
-            f"{fits:,} fit{'s' * (fits > 1)}, "
-            + (f"{failed:,} failed: {failures(self._status)}" if failed else "none failed")
+            f"{fits:,} converged fit{'s' * (fits != 1)}, "
+            + (f"{failed:,} failed: {failures(tried)}" if failed else "none failed")
         )
 
     def _index(self, index: pd.Index) -> pd.MultiIndex:
@@ -211,7 +213,8 @@ def bootstrap(
     tried = status[is_converged(fit._status)]
     if failed := int(np.sum(~is_converged(tried))):
         warn(
-            f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: {failures(tried)}. See boot.stats.",
+            f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: "
+            f"{failures(tried)}. See boot.stats.",
             FitWarning,
         )
     return Bootstrap(fit, theta, status, seed, kind)

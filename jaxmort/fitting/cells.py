@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmort.data.container import Data
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.backend import Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
 from jaxmort.errors import InputError
 from jaxmort.lifetables.conversions import probabilities, rates
@@ -98,10 +98,11 @@ def observe(data: Data, loss: Loss) -> Arrays:
                 value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
             y, w = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
             usable = np.isfinite(y) & np.isfinite(w) & (w > 0)
-    size = usable.shape[1]
-    arrays = {name: np.zeros((len(data), padded_size(size))) for name in "yw"}
+    size, unusable, arrays = usable.shape[1], np.divmod(np.flatnonzero(~usable), usable.shape[1]), {}
     for name, values in (("y", y), ("w", w)):
-        np.copyto(arrays[name][:, :size], values, where=usable)
+        arrays[name] = aligned_zeros((len(data), padded_size(size)))
+        arrays[name][:, :size] = values
+        arrays[name][unusable] = 0
     return arrays | extra
 
 

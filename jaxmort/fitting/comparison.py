@@ -137,7 +137,8 @@ def lr_test(fits: Sequence[Fit] | Mapping[str, Fit], *, against: str = "largest"
     if (df[tested] <= 0).any():
         model = np.flatnonzero(tested & (df <= 0))[0]
         raise InputError(
-            f"{names[model]} has no fewer parameters than {names[full[model]]}, so it is not nested in it; use jm.compare"
+            f"{names[model]} has no fewer parameters than {names[full[model]]}, "
+            "so it is not nested in it; use jm.compare"
         )
 
     quasi = np.array([problems[m].options.covariance == "quasi" and not problems[m].least_squares for m in full])

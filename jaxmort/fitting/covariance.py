@@ -104,14 +104,15 @@ def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) ->
         with np.errstate(all="ignore"):
             scale = np.where(free, np.einsum("fkk->fk", hessian), 1) ** -0.5
             scaled = np.where(both, hessian * scale[:, :, None] * scale[:, None], unit)
-        sound = np.isfinite(scaled).all(axis=(1, 2))
+        sound: Any = np.isfinite(scaled).all(axis=(1, 2))
         sound[sound] = np.linalg.eigvalsh(scaled[sound])[:, 0] > 1e-14
         inverse = np.linalg.inv(np.where(sound[:, None, None], scaled, unit)) * scale[:, :, None] * scale[:, None]
         pairs[block] = np.where(sound[:, None, None], np.where(both, inverse, 0), np.nan)[:, None]
     if (lost := converged & np.isnan(pairs).any(axis=(1, 2, 3))).any():
         first = problem.describe(int(lost.argmax()))
         warn(
-            f"{lost.sum():,} fits have no standard errors, since the Hessian is not positive definite; the first is {first}. Use fit.bootstrap().",
+            f"{lost.sum():,} fits have no standard errors, since the Hessian is not positive definite; "
+            f"the first is {first}. Use fit.bootstrap().",
             FitWarning,
         )
     return pairs

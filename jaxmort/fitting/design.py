@@ -108,7 +108,7 @@ def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative
                 "drop it, or use by= to put more populations into each fit"
             )
     matrix = stacked(free, terms.matrices, len(informative))
-    return Design(labels, owners, matrix, transform, lift, redundant.any(axis=1))
+    return Design(labels, owners, matrix, transform, lift, np.asarray(redundant.any(axis=1)))
 
 
 def _orthonormal(columns: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -118,7 +118,7 @@ def _orthonormal(columns: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.
     table = np.concatenate([columns * weight, weight], axis=-1)
     if table.shape[1] <= size:
         table = np.pad(table, ((0, 0), (0, size + 1 - table.shape[1]), (0, 0)))
-    r = np.linalg.qr(table, mode="r")
+    r = np.asarray(np.linalg.qr(table, mode="r"))
     square = r[:, :size, :size]
     redundant = np.abs(np.einsum("fkk->fk", square)) <= 1e-10 * np.linalg.norm(square, axis=1)
     square = np.where(redundant.any(axis=1)[:, None, None], np.eye(size), square)

@@ -99,7 +99,7 @@ class Problem:
         return Batch(rows | {"floor": self.floor[fits], "per_cell": 1 / np.maximum(self.n[fits], 1)}, self.shared)
 
     def blocks(self, fits: np.ndarray, most: int = 2**20, fit_of: np.ndarray | None = None) -> list[np.ndarray]:
-        """`fits` in even blocks of one shape, each of at most one call of a kernel and at most `most` fits.
+        """`fits` in blocks of one shape, each of at most one call of a kernel and at most `most` fits.
 
         With `fit_of`, the entries are jobs of some other kind, each on one fit.
         """
@@ -108,7 +108,8 @@ class Problem:
         for slots in np.unique(padded):
             alike = fits[padded == slots]
             shapes = {name: np.empty((0, slots, *values.shape[1:])) for name, values in self.members.items()}
-            blocks += np.array_split(alike, -(-len(alike) // min(most, shape_for(shapes)[0])))
+            size = min(most, shape_for(shapes)[0])
+            blocks += np.split(alike, range(size, len(alike), size))
         return blocks
 
     def sketch(self, fits: np.ndarray) -> Batch:
@@ -198,7 +199,7 @@ def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Record
     frame = frame.iloc[rows].reset_index(drop=True).assign(**{n: np.resize(values[n], len(rows)) for n in swept})
     index, position, first = distinct(frame, [*data.keys, *swept])
     if isinstance(data, Records):
-        return Records(index, position, *(a[rows] for a in (data.entry, data.exit, data.event, data.weight)), frame)
+        return Records(index, position, data.entry[rows], data.exit[rows], data.event[rows], data.weight[rows], frame)
     edges = data.edges if len(data.edges) == 1 else data.edges[rows[first]]
     extra = frame[list(data.covariates.columns)].iloc[first].set_axis(index)
     return Data(index, edges, {name: v[rows[first]] for name, v in data.values.items()}, extra)
@@ -263,6 +264,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     index, groups = _fits(data, options, terms)
 
     member: Schedule | Lifetime
+    shared: Arrays
     if isinstance(data, Records):
         members, shared, member = _pack_records(data, options), {}, Lifetime(law, space.coordinates)
         used, offered = (members["w"] > 0).astype(int), np.ones(len(data.entry), int)

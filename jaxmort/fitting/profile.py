@@ -72,7 +72,7 @@ def _limits(pulled: _Pulled, batch: Batch, search: Arrays) -> Arrays:
         d, (centre, side, rise) = distance[active], (search[name][active] for name in ("centre", "side", "rise"))
         rows = batch.take(active).plus(target=centre + side * d, stiffness=200 * rise / d**2)
         found = minimise(Scoring(), pulled, rows, theta[active], TOLERANCE, 300)
-        position, value = apply(_Pulled.rest, pulled, rows.plus(theta=found.theta))
+        position, value = apply(_Pulled.rest, pulled, rows.plus(theta=found.trial))
         ratio = np.sqrt(np.maximum(value - search["value"][active], 0) / rise)
         solved, inside = found.status == Status.CONVERGED, ratio < 1
 
@@ -85,7 +85,7 @@ def _limits(pulled: _Pulled, batch: Batch, search: Arrays) -> Arrays:
         done = walled | endless | arrived | closed
         result[active[~done]] = np.nan
 
-        theta[active[inside]] = found.theta[inside]
+        theta[active[inside]] = found.trial[inside]
         short[active], long[active] = np.where(inside, d, short[active]), np.where(inside, long[active], d)
         guess = d / np.maximum(ratio, 0.1)
         low, high = short[active], long[active]

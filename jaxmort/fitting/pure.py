@@ -76,7 +76,7 @@ def _optimum(problem: Problem, data: Arrays) -> Array:
         Scoring(), problem.objective, min(len(starts), 8), {"theta": starts}, data | scale | limits, len(starts)
     )
     values = jnp.where(found.status == Status.CONVERGED, found.value, np.inf)
-    theta = found.theta[jnp.argmin(values)]
+    theta = found.trial[jnp.argmin(values)]
     if components := components_of(problem):
         theta = components.permuted(theta[None], components.order(theta[None], jnp), jnp)[0]
     sound = jnp.isfinite(jnp.min(values)) & (jnp.sum(data["y"]) > 0) & (jnp.sum(data["w"] > 0) >= problem.size)

@@ -302,6 +302,7 @@ def warn_if_undefined(query: Query, values: np.ndarray, converged: np.ndarray) -
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             where = f"{describe(query.subjects.index, int(row))} at {query.labels.name} {query.labels[column]}"
             warn(
-                f"{query.name} is {word} for {bad.any(axis=1).sum():,} of {len(bad):,} populations, first for {where}: {cause}.",
+                f"{query.name} is {word} for {bad.any(axis=1).sum():,} of {len(bad):,} populations, "
+                f"first for {where}: {cause}.",
                 FitWarning,
             )

@@ -1,6 +1,7 @@
 """Drawing and solving bootstrap replicates, chunk by chunk."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ from jaxmort.engine.status import Status, is_converged
 from jaxmort.fitting.covariance import dispersion
 from jaxmort.fitting.problem import Problem, covariates
 from jaxmort.fitting.queries import fitted_cells
-from jaxmort.fitting.resampling import Sampler, stream_keys
+from jaxmort.fitting.resampling import Sampler, rewound, stream_keys
 from jaxmort.fitting.solving import components_of, own_starts, plan_for
 from jaxmort.laws.law import Law
 
@@ -54,29 +55,25 @@ class _Labels(NamedTuple):
         return components.permuted(theta, order)
 
 
-class _Job(NamedTuple):
+@dataclass(frozen=True)
+class _Job:
     """Some runs of replicates for a block of fits. A run shares one random stream."""
 
     plan: Plan
     sampler: Sampler
-    seeds: list[tuple[int, int]]
+    keys: list[str]
     runs: list[tuple[int, int]]
     second_start: Callable[[], np.ndarray] | None
     labels: tuple[_Labels, Arrays] | None
 
     def __call__(self) -> Arrays:
         sampler, size = self.sampler, self.sampler.batch.size
-        draw = sampler.prepared()
-        parts = [
-            draw(i, np.random.default_rng([*seed, run]), count)
-            for i, seed in enumerate(self.seeds)
-            for run, count in self.runs
-        ]
-        drawn = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        fit = np.repeat(np.arange(size), sum(count for _, count in self.runs))
-        rows = {name: values[fit] for name, values in sampler.batch.rows.items() if name not in drawn}
-        drawn = sampler.finished(drawn, rows.get("w"))
-        rows |= {name: values.reshape(len(fit), *sampler.batch.rows[name].shape[1:]) for name, values in drawn.items()}
+        draw, rng, total = sampler.prepared(), np.random.default_rng(0), sum(count for _, count in self.runs)
+        parts = [draw(i, rewound(rng, key, run), count) for i, key in enumerate(self.keys) for run, count in self.runs]
+        fit, rows = np.repeat(np.arange(size), total), sampler.batch.repeat(total).rows
+        drawn = sampler.finished({name: np.concatenate([part[name] for part in parts]) for name in parts[0]}, rows["w"])
+        for name, values in drawn.items():
+            rows[name][:] = values.reshape(rows[name].shape)
 
         starts = sampler.solution["theta"][:, None]
         if self.second_start:
@@ -84,7 +81,7 @@ class _Job(NamedTuple):
             fresh = np.where(sampler.solution["undetermined"][:, None, None], self.second_start(), np.nan)
             starts = np.concatenate([starts, fresh], axis=1)
         found = descend(self.plan, Batch(rows, sampler.batch.shared), starts[fit])
-        theta, status = found.theta, found.status.astype(np.int8)
+        theta, status = found.trial, found.status.astype(np.int8)
         if self.labels:
             theta = self.labels[0].matched(theta, sampler.solution["theta"][fit], self.labels[1])
         if sampler.loss is None or sampler.loss.counts:
@@ -115,7 +112,7 @@ def refit(
         status[usable & (problem.n <= problem.size)] = Status.TOO_FEW_CELLS
         usable &= problem.n > problem.size
 
-    plan, keys = plan_for(problem, None)._replace(screens=()), stream_keys(problem.index)
+    plan, keys = plan_for(problem, None)._replace(screens=()), stream_keys(problem.index, seed)
     clusters = {"code": pd.factorize(covariates(data)[cluster])[0]} if cluster else None
     labels = None
     if components_of(problem):
@@ -149,7 +146,7 @@ def refit(
             problem.gather(clusters, block)["code"] if clusters else None,
         )
         second = own_starts(problem, block, 1) if known["undetermined"][block].any() else None
-        return _Job(plan, sampler, [(seed, keys[fit]) for fit in block], its_runs, second, labels)
+        return _Job(plan, sampler, [keys[fit] for fit in block], its_runs, second, labels)
 
     sizes = [len(block) * sum(size for _, size in its_runs) for block, its_runs in tasks]
     for found, (block, its_runs) in zip(runner.map("bootstrap", prepare, sizes), tasks):

@@ -23,12 +23,19 @@ from jaxmort.losses import Loss
 KINDS = ("parametric", "observed", "residual", "individuals")
 
 
-def stream_keys(index: pd.Index) -> list[int]:
-    """A number for each fit that depends on its keys alone, whatever their order or types."""
-    levels = [
-        [f"{name}={value}" for value in index.get_level_values(name).tolist()] for name in sorted(index.names, key=str)
-    ]
-    return [int.from_bytes(hashlib.blake2b("\n".join(keys).encode(), digest_size=16).digest()) for keys in zip(*levels)]
+def stream_keys(index: pd.Index, seed: int) -> list[str]:
+    """A text for each fit that depends on the seed and its keys alone, whatever their order or types."""
+    names = sorted(index.names, key=str)
+    levels = [[f"{name}={value}" for value in index.get_level_values(name).tolist()] for name in names]
+    return ["\n".join([str(seed), *keys]) for keys in zip(*levels)]
+
+
+def rewound(rng: np.random.Generator, key: str, run: int) -> np.random.Generator:
+    """A PCG64 generator, set to the start of a stream. Making a new one would cost as much as a replicate's draws."""
+    digest = hashlib.blake2b(f"{run}\n{key}".encode(), digest_size=32).digest()
+    state = {"state": int.from_bytes(digest[:16]), "inc": int.from_bytes(digest[16:]) | 1}
+    rng.bit_generator.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+    return rng
 
 
 def _means(objective: Schedule | Joint, data: Arrays) -> Arrays:
@@ -90,6 +97,9 @@ class Sampler(NamedTuple):
         assert loss is not None
         at = self.batch.plus(theta=self.solution["theta"])
         model = {name: values.reshape(size, -1) for name, values in apply(_means, self.objective, at).items()}
+        if loss.family == "poisson" and self.kind != "residual":
+            means = y if self.kind == "observed" else model["f"] * w  # a mean of 0 takes nothing from the stream
+            return lambda i, rng, count: {"y": rng.poisson(means[i], (count, w.shape[1]))}
         if self.kind == "residual":
             model |= apply(_misfits, self.objective, at.plus(bread=self.solution["bread"]))
 

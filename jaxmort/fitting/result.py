@@ -17,7 +17,7 @@ from jaxmort.errors import InputError
 from jaxmort.fitting import covariance as covariances
 from jaxmort.fitting import queries, tables
 from jaxmort.fitting.options import COVARIANCES, one_of
-from jaxmort.fitting.problem import Problem
+from jaxmort.fitting.problem import Problem, is_keyless
 from jaxmort.fitting.profile import profile_limits
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
@@ -205,19 +205,21 @@ class Fit:
     def __repr__(self) -> str:
         problem = self._problem
         ages, widths = queries.fitted_cells(problem)
+        span = f"{ages[0]:g}-{ages[-1]:g}{'+' if np.isinf(widths[-1]) else ''}"
+        origin = f", origin {problem.options.origin:g}" if problem.options.origin else ""
+        endings = ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(self._status)) if count)
         lines = [
-            f"Fit of {self.law.name} by {problem.loss_name}, ages {ages[0]:g}-{ages[-1]:g}{'+' * int(np.isinf(widths[-1]))}"
-            + (f", origin {problem.options.origin:g}" if problem.options.origin else ""),
-            f"{len(self):,} fit{'s' * (len(self) > 1)}: "
-            + ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(self._status)) if count),
+            f"Fit of {self.law.name} by {problem.loss_name}, ages {span}{origin}",
+            f"{len(self):,} fit{'s' * (len(self) > 1)}: {endings}",
         ]
         if left_out := problem.left_out.sum():
-            lines.append(
-                f"left out: {left_out:,} {'cells that the loss cannot use' if problem.loss else 'records with no time at risk'}"
-            )
+            what = "cells that the loss cannot use" if problem.loss else "records with no time at risk"
+            lines.append(f"left out: {left_out:,} {what}")
         if flagged := self._flagged.any(axis=1).sum():
             lines.append(f"undetermined parameters in {flagged:,}; see stats['undetermined']")
         table = self.coef if problem.terms.names else self.params
+        if problem.terms.names and is_keyless(problem.index):
+            table = table.droplevel(0)
         return "\n".join([*lines, table.to_string(max_rows=12, float_format="{:.5g}".format)])
 
     @cached_property

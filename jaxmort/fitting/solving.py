@@ -1,9 +1,9 @@
 """The stages of a global search: a smaller mixture, each fit's own starts, then the optima of other fits."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +55,8 @@ def components_of(problem: Problem) -> Components | None:
     return Components.of(problem.law, problem.space.coordinates)
 
 
-class _OwnStarts(NamedTuple):
+@dataclass(frozen=True)
+class _OwnStarts:
     """Makes a block's starts where it is solved, since there may be hundreds for each fit."""
 
     starter: Starter
@@ -77,7 +78,7 @@ def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], com
     found = descend(plan, batch, starts())
     if components:
         # The information belongs to the order of the components, so the solver has a last look at the final one.
-        ordered = components.permuted(found.theta, components.order(found.theta))
+        ordered = components.permuted(found.trial, components.order(found.trial))
         again = descend(plan._replace(max_iterations=1), batch, ordered[:, None])
         found = found._replace(theta=again.theta, trial=again.theta, information=again.information)
     return appraise(plan.objective, batch, found)
@@ -133,14 +134,14 @@ class Search:
             with np.errstate(invalid="ignore"):
                 better = new + margin < old
             for key, values in best.items():
-                values[block[better]] = found[key][better]
+                values[block[better]] = found[key] if better.all() else found[key][better]
             improved.append(block[better])
         return np.concatenate(improved)
 
-    def _own(self, name: str, fits: np.ndarray, count: int, grow: Callable[..., np.ndarray] | None) -> None:
+    def _own(self, name: str, fits: np.ndarray, count: int, grow: Callable[..., Any] | None) -> None:
         self._stage(name, fits, count, partial(own_starts, self.problem, count=count, grow=grow))
 
-    def _from_smaller(self) -> Callable[..., np.ndarray]:
+    def _from_smaller(self) -> Callable[..., Any]:
         problem, components = self.problem, self.components
         assert components is not None
         smaller = prepare(one_fewer(problem.law), problem.source, replace(problem.options, start={}), problem.terms)
@@ -162,9 +163,11 @@ class Search:
             # A donor with no news would only repeat itself. Its NaN start ends at once.
             theta = np.full_like(self.best["theta"], np.nan)
             theta[changed] = self.best["theta"][changed]
-            changed = self._stage(
-                f"borrowing {turn}", fits, donors.shape[1], lambda block, t=theta: partial(np.asarray, t[donors[block]])
-            )
+            changed = self._stage(f"borrowing {turn}", fits, donors.shape[1], partial(_lent, theta, donors))
+
+
+def _lent(theta: np.ndarray, donors: np.ndarray, block: np.ndarray) -> Callable[[], np.ndarray]:
+    return partial(np.asarray, theta[donors[block]])
 
 
 def own_starts(problem: Problem, block: np.ndarray, count: int, grow: Any = None) -> Callable[[], np.ndarray]:

@@ -19,12 +19,14 @@ from jaxmort.fitting.queries import ages_index, fitted_cells
 from jaxmort.lifetables.table import assemble
 
 
-def _listed(names: Sequence[str], marked: np.ndarray) -> np.ndarray:
+def _listed(names: Sequence[str], marked: np.ndarray) -> pd.Index:
     """For each row, the names that it marks."""
-    text = np.full(len(marked), "", object)
+    texts, codes = [""], np.zeros(len(marked), int)
     for name, column in zip(names, marked.T):
-        text[column] += np.where(text[column] == "", name, f", {name}").astype(object)
-    return text
+        before, codes[column] = pd.factorize(codes[column])[::-1]
+        codes[column] += len(texts)
+        texts += [f"{texts[code]}, {name}" if code else name for code in before]
+    return pd.Index(texts).take(codes)
 
 
 def stats(
@@ -37,7 +39,7 @@ def stats(
         bic = k * np.log(n) - 2 * loglik
     columns = {
         "converged": is_converged(status),
-        "status": NAMES[status],
+        "status": pd.Index(NAMES.tolist()).take(status),
         "iterations": solution["iterations"],
         "n": n,
         "k": k,

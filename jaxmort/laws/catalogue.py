@@ -78,7 +78,7 @@ def piecewise(breaks: Iterable[float], *, proportional: bool = False) -> Law:
     """A hazard that is `c1` from x = 0 to the first break, `c2` from there to the second, and so on.
 
     The breaks are values of x, that is, ages less the origin. The last rate holds for ever. With `proportional`, the
-    parameters are the first rate `a` and the others' ratios to it, `r2`, `r3`, ..., so a formula on `a` scales them all.
+    parameters are the first rate `a` and the others' ratios to it, `r2`, `r3`, ..., so a formula on `a` scales all.
     """
     try:
         ages = [float(age) for age in breaks]

@@ -14,7 +14,7 @@ from jax import Array, jvp, lax
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.parameter import Domain, Parameter, Range, as_parameter
 from jaxmort.laws.sketch import Sketch
-from jaxmort.numerics import FROM_ZERO, floating, gauss_legendre, integrate, log1p, slope
+from jaxmort.numerics import FROM_ZERO, floating, gauss_legendre, integrate, log1p, once, slope
 
 Params = Mapping[str, Any]
 Curve = Callable[[Params, Array], Array]
@@ -189,7 +189,7 @@ def derive(law: Law, **fields: Any) -> Law:
 
 def increments(law: Law, params: Params, edges: Array) -> Array:
     """H over consecutive cells that each lie within one year of age."""
-    return law._increments(params, edges) if law._increments else jnp.diff(law._cumulative(params, edges))
+    return law._increments(params, edges) if law._increments else jnp.diff(once(law._cumulative(params, edges)))
 
 
 def along(law: Law, params: Params, edges: Array) -> Array:
