@@ -1,3 +1,6 @@
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -9,6 +12,15 @@ SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Compiling takes most of the time, so the workers and subprocesses of one run share a cache."""
+    os.environ["MPLBACKEND"] = "agg"
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
 @pytest.fixture(scope="session")
@@ -28,3 +40,16 @@ def hmd(shared):
 @pytest.fixture(scope="session")
 def denmark():
     return jm.datasets.denmark()
+
+
+@pytest.fixture(scope="session")
+def women_2012(denmark):
+    return denmark.select(sex="female", year=2012)
+
+
+@pytest.fixture(scope="session")
+def quick_jit():
+    """`jax.jit` for a function that runs once or twice, and so is not worth optimising."""
+    import jax
+
+    return lambda function: jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
