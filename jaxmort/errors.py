@@ -1,5 +1,6 @@
 """The exception and the warnings that jaxmort raises."""
 
+import functools
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -50,6 +51,6 @@ def warn(message: str, category: type[Warning]) -> None:
     if _QUIET.get():
         return
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

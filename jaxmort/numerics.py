@@ -173,5 +173,5 @@ FROM_ZERO = _rule_from_zero()
 
 def integrate(function: Unary, start: Any, width: Array, rule: tuple[np.ndarray, np.ndarray]) -> Array:
     """The integrals of an elementwise function from `start` to `start + width`."""
-    nodes, weights = (jnp.asarray(part, width.dtype).reshape(-1, *[1] * width.ndim) for part in rule)
+    nodes, weights = (part.astype(width.dtype).reshape(-1, *[1] * width.ndim) for part in rule)
     return width * jnp.sum(weights * function(start + width * nodes), axis=0)

@@ -129,6 +129,15 @@ def test_laws_can_be_jitted_vmapped_and_differentiated_in_float32():
     np.testing.assert_allclose(broadcast, [[5.3e-4, 5.3e-4], [5.3e-4, 5e-4 + 3e-5 * np.exp(5)]], rtol=1e-5)
 
 
+def test_a_law_serves_both_precisions_in_one_process():
+    law = jm.laws.get("constant")
+    for x64 in (True, False):
+        with jax.enable_x64(x64):
+            assert jax.jit(law.life_expectancy)({"c": 0.1}, 5.0) == pytest.approx(10, rel=1e-5)
+    with jax.enable_x64(False):
+        assert law.life_expectancy({"c": 0.1}, 5.0) == pytest.approx(10, rel=1e-5)
+
+
 def test_a_law_cannot_be_changed():
     law = jm.laws.get("gompertz")
     with pytest.raises(AttributeError):

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmort.engine.backend import on_cpu
 from jaxmort.numerics import once
 
+_LARGEST_UNROLLED = 4
 _LARGEST_ELIMINATED = 20
 _LARGEST_SUMMED = 9
 
@@ -23,11 +24,17 @@ def solve(matrix: Array, right: Any) -> Array:
     if size > _LARGEST_ELIMINATED:
         return cho_solve(cho_factor(matrix), right)
     table = once(jnp.concatenate([matrix, right], axis=1))
-    for k in range(size):  # Gauss-Jordan, dropping each column as it is cleared
-        pivot = table[k, 0]
-        row = table[k, 1:] / jnp.where(pivot > 0, pivot, np.nan)
-        table = once(jnp.where((np.arange(size) == k)[:, None], row, table[:, 1:] - table[:, :1] * row))
-    return table
+
+    def clear(k: Any, table: Array) -> Array:
+        """One step of Gauss-Jordan elimination."""
+        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        row /= jnp.where(pivot > 0, pivot, np.nan)
+        return once(jnp.where((np.arange(size) == k)[:, None], row, table - column * row))
+
+    if size > _LARGEST_UNROLLED:  # unrolled steps run a little faster, but each adds to the time to compile
+        return lax.fori_loop(0, size, clear, table)[:, size:]
+    return reduce(lambda table, k: clear(k, table), range(size), table)[:, size:]
 
 
 def matvec(matrix: Array, vector: Array) -> Array:

@@ -67,5 +67,5 @@ def minimise(
     """The `Progress` of every row of a batch at its end, as NumPy arrays."""
     limits = {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
     batch = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
-    capacity, lanes = shape_for(batch.rows, 2 if theta.shape[1] > 5 else 1)
+    capacity, lanes = shape_for(batch.rows, max(theta.shape[1] // 3, 1))
     return in_chunks(kernel(work_queue, method, objective, lanes), capacity, batch)

@@ -17,7 +17,7 @@ from jaxmort.laws.sketch import Sketch
 
 @dataclass(frozen=True)
 class Starter:
-    """A law's starting values from a sketch of the data, NaN for the parameters that it says nothing about."""
+    """A law's starting values from a sketch of the data: a row for each that it offers, NaN where it says nothing."""
 
     law: Law
     coordinates: Coordinates
@@ -25,7 +25,8 @@ class Starter:
     def values(self, data: Arrays) -> Array:
         given = dict(self.law._start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law._start else {}
         given |= {name: given[name] + data["origin"] for name in self.coordinates.ages if name in given}
-        return jnp.array([given.get(name, np.nan) for name in self.coordinates.free], float)
+        columns = [jnp.atleast_1d(jnp.asarray(given.get(name, np.nan), float)) for name in self.coordinates.free]
+        return jnp.stack(jnp.broadcast_arrays(*columns), axis=1) if columns else jnp.zeros((1, 0))
 
 
 @cache
@@ -97,11 +98,13 @@ class Space(NamedTuple):
 
         Traced code passes `jax.numpy` as `xp`.
         """
-        base = xp.where(np.isnan(self.given), from_data, self.given)[:, None]
+        turn, offered = np.arange(count), from_data.shape[1]
+        base = xp.where(np.isnan(self.given), from_data, self.given)[:, turn // 4 % offered]
+        untouched = (turn % 4 == 0) & (turn < 4 * offered)
         points = low_discrepancy(count, len(self.parameters)).copy()
         points[0] = 0.55
         # The spread grows over each run of four starts, from none at all where no range is declared.
-        spread = (2 * points - 1) * (np.arange(count) % 4 / 3)[:, None]
+        spread = (2 * points - 1) * (turn % 4 / 3)[:, None]
         columns = []
         for k, (p, scale) in enumerate(zip(self.parameters, self.coordinates.scales)):
             drawn = _between(*p.guess, points[:, k], p.link) if p.guess else _anywhere(p, points[:, k])
@@ -112,8 +115,8 @@ class Space(NamedTuple):
                 near = xp.clip(value, 1e-100, 1e100) ** (1 + 0.2 * spread[:, k])
             else:
                 near = value * (np.exp(2 * spread[:, k]) if p.zero else 1 + 0.2 * spread[:, k])
-            columns.append(xp.where(xp.isfinite(value) & ((np.arange(count) == 0) | (p.guess is None)), near, drawn))
-        values = xp.stack(columns, axis=-1)
+            columns.append(xp.where(xp.isfinite(value) & (untouched | (p.guess is None)), near, drawn))
+        values = xp.stack(columns, axis=-1) if columns else base
         shares = np.array([scale == "logit" for scale in self.coordinates.scales], bool)
         if shares.any():
             total = xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True)

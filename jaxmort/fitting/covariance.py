@@ -33,7 +33,8 @@ def per_fit(problem: Problem, function: Callable[..., Any], fits: np.ndarray, **
     blocks = problem.blocks(fits)
 
     def task(block: np.ndarray) -> Any:
-        return apply(function, problem.objective, problem.batch(block).plus(**{k: v[block] for k, v in rows.items()}))
+        batch = problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
+        return apply(function, problem.objective, batch, weight=max(problem.size**2 // 16, 1))
 
     results = Runner(progress=None).map(
         function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))

@@ -33,10 +33,14 @@ def _probe(problem: Problem, fit: int, theta: np.ndarray | None = None) -> tuple
     fixed = (
         problem.members["fixed"][np.argmax(problem.fit_of == fit)] if problem.options.swept else problem.shared["fixed"]
     )
-    shared = {"x": x, "fixed": fixed, "origin": problem.shared["origin"]}
+    shared = {"x": np.resize(x, -(-len(x) // 128) * 128), "fixed": fixed, "origin": problem.shared["origin"]}
     curves = apply(_curves, starter, Batch({"theta": theta[None]}, shared))
     values = ", ".join(f"{k} = {v:.4g}" for k, v in starter.coordinates.natural(list(theta), fixed, np).items())
-    return x + problem.options.origin, {name: v[0] for name, v in curves.items()}, values
+    return (
+        x + problem.options.origin,
+        {name: v[0, : len(x)] if v.ndim > 1 else v[0] for name, v in curves.items()},
+        values,
+    )
 
 
 def check_law(problem: Problem) -> None:

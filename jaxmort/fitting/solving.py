@@ -68,8 +68,6 @@ class _OwnStarts:
     grow: Callable[[np.ndarray], np.ndarray] | None
 
     def __call__(self) -> np.ndarray:
-        if not len(self.owners):
-            return np.zeros((self.sketch.size, 1, 0))
         starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.count)
         return (self.grow(starts) if self.grow else starts)[..., self.owners] * self.lift[:, None]
 

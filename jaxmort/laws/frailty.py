@@ -51,7 +51,7 @@ def _lognormal(sigma2: Any, h: Array) -> Array:
     shift = log1p(target)
     for _ in range(3):
         shift = (shift**2 + target * jnp.exp(-shift)) / (1 + shift)
-    nodes, weights = (jnp.asarray(a, h.dtype).reshape(-1, *[1] * h.ndim) for a in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
+    nodes, weights = (a.astype(h.dtype).reshape(-1, *[1] * h.ndim) for a in (_NODES, _WEIGHTS / _WEIGHTS.sum()))
     t = nodes * jnp.sqrt(safe_v / (1 + shift)) - shift
     peak = level * jnp.exp(-shift) + shift**2 / (2 * safe_v)
     excess = level * jnp.exp(t) + t**2 / (2 * safe_v) - nodes**2 / 2 - peak

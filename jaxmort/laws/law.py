@@ -64,6 +64,7 @@ class Law:
         cumulative_hazard: The integral of μ from 0 to x.
         qx: The probability of dying within a year of whole age x. The hazard is then constant within each year.
         start: Rough values by name, or a function from a `Sketch` of the data to them. Without it a wide search runs.
+            Arrays of one length offer several starts.
         search: The number of starts per population that a fit tries by default.
         formula, ages, source: For `jaxmort laws` and the reader: the formula, the ages that it suits, its citation.
     """
@@ -235,8 +236,11 @@ def stepwise(starts: np.ndarray, end: float, rates: Callable[[Params], Array]) -
     """The fields of a law whose hazard is `rates(params)[i]` from `starts[i]` to the next start, or to `end`."""
 
     def locate(x: Array) -> tuple[Array, Array]:
-        step = jnp.searchsorted(jnp.asarray(starts, x.dtype), x, side="right", method="compare_all") - 1
-        return jnp.maximum(step, 0), x <= end
+        if np.array_equal(starts, np.arange(len(starts))):
+            step = jnp.floor(jnp.clip(x, 0, len(starts))).astype(np.int32)
+        else:
+            step = jnp.searchsorted(jnp.asarray(starts.astype(x.dtype)), x, side="right", method="compare_all") - 1
+        return jnp.clip(step, 0, len(starts) - 1), x <= end
 
     def hazard(p: Params, x: Array) -> Array:
         step, covered = locate(x)
@@ -245,7 +249,7 @@ def stepwise(starts: np.ndarray, end: float, rates: Callable[[Params], Array]) -
     def cumulative(p: Params, x: Array) -> Array:
         (step, covered), rate = locate(x), rates(p)
         before = jnp.cumsum(jnp.concatenate([jnp.zeros(1, rate.dtype), rate[:-1] * np.diff(starts)]))
-        within = jnp.maximum(x - jnp.asarray(starts, x.dtype)[step], 0)
+        within = jnp.maximum(x - jnp.asarray(starts.astype(x.dtype))[step], 0)
         return jnp.where(covered, before[step] + rate[step] * within, np.nan)
 
     fields = {"_hazard": hazard, "_cumulative": cumulative, "_increments": None}

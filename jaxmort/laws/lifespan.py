@@ -66,6 +66,7 @@ thiele = named(
     "thiele",
     {"b1": _DECLINE, "b3": SLOPE},
     _thiele_start,
+    search=24,
     formula="μ = a1 e^{−b1 x} + a2 exp(−b2 (x − c)²/2) + a3 e^{b3 x}",
     ages="0+",
     source="Thiele (1871)",
@@ -88,11 +89,13 @@ def _rogers_planck_start(sketch: Sketch) -> dict[str, Any]:
 rogers_planck = Law(
     "rogers_planck",
     {
-        **{"A0": NONNEGATIVE, "A1": POSITIVE, "A2": NONNEGATIVE, "A3": POSITIVE, "A": POSITIVE.near(0.3, 4)},
-        **{"B": NONNEGATIVE.near(0.01, 0.5), "C": POSITIVE.near(0.05, 1), "D": SLOPE, "U": _PEAK},
+        **{"A0": NONNEGATIVE, "A1": POSITIVE, "A2": POSITIVE, "A3": POSITIVE, "A": _DECLINE},
+        # Without bounds the hump can drift for ever towards a normal curve, or narrow into a single year.
+        **{"B": Parameter(1e-3, 1, guess=(0.01, 1)), "C": Parameter(0.05, 5, guess=(0.05, 1)), "D": SLOPE, "U": _PEAK},
     },
     qx=_rogers_planck,
     start=_rogers_planck_start,
+    search=32,
     formula="q = A0 + A1 e^{−Ax} + A2 exp(−B(x−U) − e^{−C(x−U)}) + A3 e^{Dx}",
     ages="0-100",
     source="Rogers and Planck (1983)",
@@ -116,7 +119,7 @@ wittstein = Law(
     source="Wittstein (1883)",
 )
 
-_SPREAD = Parameter(0.1, 100, guess=(0.3, 60))
+_SPREAD = Parameter(0.1, 100, guess=(0.3, 100))
 _HELIGMAN_POLLARD = {
     "A": Parameter(1e-7, 0.9),
     "B": Parameter(1e-8, 5, guess=(1e-3, 1)),
@@ -152,7 +155,9 @@ def _heligman_pollard_start(sketch: Sketch) -> dict[str, Any]:
 
 def _heligman_pollard(name: str, domains: Mapping[str, Parameter], qx: Curve, formula: str, source: str = "") -> Law:
     source = source or "Heligman and Pollard (1980)"
-    return Law(name, domains, qx=qx, start=_heligman_pollard_start, formula=formula, ages="0+", source=source)
+    return Law(
+        name, domains, qx=qx, start=_heligman_pollard_start, search=24, formula=formula, ages="0+", source=source
+    )
 
 
 def _in_odds(name: str, domains: Mapping[str, Parameter], formula: str, source: str = "") -> Law:

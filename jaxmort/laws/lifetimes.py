@@ -13,7 +13,6 @@ from jaxmort.numerics import gauss_legendre
 _EXTINCT = 36.0  # a cumulative hazard that leaves less than rounding error alive
 _SHORTEST, _LONGEST = 2.0**-20, 2.0**20
 _MOST_PAYMENTS = 1024
-_NODES, _WEIGHTS = gauss_legendre(8)
 
 
 def first_passage(beyond: Callable[[Array], Array], low: Any, high: Any, rounds: int) -> Array:
@@ -50,7 +49,8 @@ def survivors(law: Law, params: Params, x: Array, span: Array, knots: np.ndarray
         following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(law._breaks)))
         ends = jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, span)]))
     width = jnp.diff(ends)[:, None]
-    times, weights = (ends[:-1, None] + width * _NODES).ravel(), (width * _WEIGHTS).ravel()
+    nodes, weights = gauss_legendre(8)
+    times, weights = (ends[:-1, None] + width * nodes).ravel(), jnp.ravel(width * weights)
     hazard = law._cumulative(params, x + jnp.append(times, 0))
     return times, weights, hazard[:-1] - hazard[-1]
 

@@ -13,7 +13,9 @@ from jaxmort.laws.law import YEARS, Form, Law, Params, Part, derive, stepwise, t
 from jaxmort.laws.parameter import SHARE
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import gathered, numbered, starts_of
-from jaxmort.numerics import floating, log, log1p
+from jaxmort.numerics import floating, log, softplus
+
+_CORNER = 1e-4
 
 
 def share_names(count: int) -> list[str]:
@@ -30,8 +32,8 @@ def initial_shares(params: Params, count: int) -> list[Any]:
 def surviving(shares: Sequence[Any], hazards: Sequence[Array]) -> tuple[list[Array], Array]:
     """ρ·exp(−H) of each component, times exp(H) of the most robust one to keep them in range; and that H."""
     capped = [jnp.where(h > 1e30, 1e30, h) for h in hazards]
-    least = lax.stop_gradient(reduce(jnp.minimum, capped))
-    return [rho * jnp.exp(least - h) for rho, h in zip(shares, capped)], least
+    least = lax.stop_gradient(reduce(jnp.minimum, [jnp.where(rho > 0, h, 1e30) for rho, h in zip(shares, capped)]))
+    return [rho * jnp.exp(jnp.where(least - h > 50, 50, least - h)) for rho, h in zip(shares, capped)], least
 
 
 def mixed_hazard(shares: Sequence[Any], hazards: Sequence[Array]) -> Array:
@@ -74,9 +76,10 @@ def discrete_components(parts: Sequence[Part], params: Params) -> tuple[Array, A
     """Shares of the survivors and probabilities of dying, components by years of age, for deaths in yearly steps."""
     ages = floating(jnp.arange(YEARS))
     rates = jnp.stack([part.law._hazard(part.of(params), ages) for part in parts])
-    cap = 1 - 1e3 * jnp.finfo(rates.dtype).eps
-    q = jnp.where(rates < 2 * cap / (2 - cap), rates / (1 + jnp.minimum(rates, 2) / 2), cap)
-    steps = -log1p(-q)
+    # q reaches 1 at a rate of 2. That corner is rounded off, since an optimum often lies on it.
+    half = jnp.where(rates < 4, rates, 4) / 2
+    spared = _CORNER * softplus((1 - half) / _CORNER) + 1e-30
+    q, steps = jnp.where(half < 0.5, 2 * half / (1 + half), 1 - spared / (1 + half)), -log(spared / (1 + half))
     weights = jnp.stack(surviving(initial_shares(params, len(parts)), list(jnp.cumsum(steps, axis=1) - steps))[0])
     return weights / jnp.sum(weights, axis=0), q
 

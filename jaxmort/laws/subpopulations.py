@@ -75,7 +75,10 @@ def _hannerz_start(sketch: Sketch) -> dict[str, Any]:
     # The log odds pass zero near the median age at death, and at the oldest ages their slope is the hazard.
     median = jnp.maximum(log(0.7 * b / a), 1) / b
     bend = jnp.maximum(-level - 0.5, 0.3) * 2 / median**2
-    return {"a0": level, "a1": 0.3, "a2": bend, "a3": 0.5 * a, "c": b, "a4": 5.0, "a5": 140.0, "alpha": 0.99}
+    usual = {"a0": level, "a2": bend, "a3": 0.5 * a, "c": b, "a4": 5.0, "a5": 140.0, "alpha": 0.99}
+    # A second kind of optimum, with a slow exponential and a negative a2, is the better one in a quarter of tables.
+    slow = {"a0": level - 1.3, "a2": -0.2 * b**2, "a3": 0.35 * b, "c": 0.28 * b, "a4": 0.0, "a5": 110.0, "alpha": 0.75}
+    return {"a1": 0.3} | {name: jnp.array([usual[name], slow[name]]) for name in usual}
 
 
 _HANNERZ = {"a0": REAL, "a1": NONNEGATIVE, "a2": REAL, "a3": POSITIVE, "c": POSITIVE}
@@ -85,7 +88,7 @@ hannerz = Law(
     _HANNERZ,
     cumulative_hazard=_hannerz,
     start=_hannerz_start,
-    search=8,
+    search=16,
     formula="logit F = G = a0 − a1/x + a2 x²/2 + (a3/c) e^{cx}",
     ages="0+",
     source="Hannerz (2001)",
@@ -93,10 +96,10 @@ hannerz = Law(
 
 hannerz_hump = Law(
     "hannerz_hump",
-    {**_HANNERZ, "a4": REAL.near(-2, 14), "a5": POSITIVE.near(20, 400), "alpha": SHARE.near(0.7, 0.999)},
+    {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": POSITIVE.near(5, 400), "alpha": SHARE.near(0.4, 0.999)},
     cumulative_hazard=_hannerz_hump,
     start=_hannerz_start,
-    search=32,
+    search=48,
     formula="F = alpha·expit(G) + (1 − alpha)·expit(G with a4, a5 for a0, a1)",
     ages="0+",
     source=hannerz.source,
