@@ -67,19 +67,22 @@ def test_recovery_alone_and_in_a_batch(name, quick_jit):
     ]
     data = jm.read(pd.concat(tables), by="group")
 
-    fit = jm.fit(law, data)
+    # A search would compile every smaller mixture too. The tests of Avraam's analysis cover it for the large ones.
+    large = len(case.params) >= 11
+    options = {"search": 1, "start": {k: 1.05 * value for k, value in case.params.items()}} if large else {}
+    fit = jm.fit(law, data, **options)
     assert fit.stats["converged"].all()
     assert fit.stats.loc["exact", "deviance"] < 1e-2
     assert fit.stats.loc["drawn", "deviance"] < 2 * len(rates)
     # So many parameters in a mixture can trade off against each other without changing the curve.
-    if len(case.params) < 11:
+    if not large:
         open_ = fit.stats.loc["exact", "undetermined"].split(", ")
         for parameter in case.params.keys() - open_:
             assert fit.params.loc["exact", parameter] == pytest.approx(case.params[parameter], rel=2e-3), parameter
 
-    alone = jm.fit(law, data.select(group="drawn"))
+    alone = jm.fit(law, data.select(group="drawn"), **options)
     assert alone.stats["deviance"].item() == pytest.approx(fit.stats.loc["drawn", "deviance"], abs=1e-2)
-    if law.search == 1:
+    if law.search == 1 or large:
         np.testing.assert_array_equal(alone.params.iloc[0], fit.params.loc["drawn"])
 
 

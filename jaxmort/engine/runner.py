@@ -36,9 +36,9 @@ def _on_own_device(task: Task) -> Arrays:
         return task()
 
 
-def _run_pickled(task: bytes) -> Arrays:
+def _run_pickled(tasks: bytes) -> list[Arrays]:
     """What a remote worker runs. The bytes come from the user's own driver, as every task on an executor does."""
-    return _on_own_device(pickle.loads(task))
+    return [_on_own_device(task) for task in pickle.loads(tasks)]
 
 
 @dataclass(frozen=True)
@@ -60,44 +60,50 @@ class Runner:
             )
 
     def _width(self) -> int:
-        """How many chunks to keep under way."""
+        """How many bundles of chunks to keep under way."""
         if self.executor is None:
             return local_workers()
         if hasattr(self.executor, "nthreads"):
             return min(2 * max(sum(self.executor.nthreads().values()), 16), 2048)
         return 2 * getattr(self.executor, "_max_workers", 16)
 
-    def _compute(self, name: str, prepare: Callable[[int], Task], number: int) -> Arrays:
-        if self.checkpoint and (stored := self.checkpoint.get(f"{name}-{number}")) is not None:
-            return stored
-        if self.executor is None:
-            result = _on_own_device(prepare(number))
+    def _compute(self, name: str, prepare: Callable[[int], Task], numbers: range) -> list[Any]:
+        results = {number: self.checkpoint and self.checkpoint.get(f"{name}-{number}") for number in numbers}
+        tasks = {number: prepare(number) for number, stored in results.items() if stored is None}
+        if self.executor is None or not tasks:
+            found = [_on_own_device(task) for task in tasks.values()]
         else:
             import cloudpickle  # unlike pickle, it can send a law that is made of lambdas
 
             options = {"pure": False} if hasattr(self.executor, "nthreads") else {}
-            result = self.executor.submit(_run_pickled, cloudpickle.dumps(prepare(number)), **options).result()
-        if self.checkpoint:
-            self.checkpoint.put(f"{name}-{number}", result)
-        return result
+            found = self.executor.submit(_run_pickled, cloudpickle.dumps(list(tasks.values())), **options).result()
+        for number, result in zip(tasks, found):
+            results[number] = result
+            if self.checkpoint:
+                self.checkpoint.put(f"{name}-{number}", result)
+        return list(results.values())
 
     def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Any]:
         """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
         from tqdm import tqdm
 
-        width, numbers = self._width(), iter(range(len(sizes)))
+        width = self._width()
+        # A message to an executor costs the driver a good part of what a chunk costs a worker, so chunks go in bundles.
+        bundle = 1 if self.executor is None else min(max(len(sizes) // width, 1), 64)
+        bundles = [range(first, min(first + bundle, len(sizes))) for first in range(0, len(sizes), bundle)]
+        waiting = iter(bundles)
         hidden = None if self.progress is None else not self.progress
         bar = tqdm(
             desc=name, total=sum(sizes), unit=" fits", unit_scale=True, disable=hidden, delay=0 if self.progress else 2
         )
         pool = ThreadPoolExecutor(width, "jaxmort")
-        pending: deque[Future[Arrays]] = deque()
+        pending: deque[Future[list[Any]]] = deque()
         try:
-            for size in sizes:
-                ahead = islice(numbers, 8 * width - len(pending))
-                pending.extend(pool.submit(self._compute, name, prepare, number) for number in ahead)
-                yield pending.popleft().result()
-                bar.update(size)
+            for numbers in bundles:
+                ahead = islice(waiting, 8 * width - len(pending))
+                pending.extend(pool.submit(self._compute, name, prepare, later) for later in ahead)
+                yield from pending.popleft().result()
+                bar.update(sum(sizes[number] for number in numbers))
         finally:
             # After Ctrl-C, the chunks under way still finish and reach the checkpoint.
             pool.shutdown(wait=self.executor is None, cancel_futures=True)

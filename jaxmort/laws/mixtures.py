@@ -13,7 +13,7 @@ from jaxmort.laws.law import YEARS, Form, Law, Params, Part, derive, stepwise, t
 from jaxmort.laws.parameter import SHARE
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import gathered, numbered, starts_of
-from jaxmort.numerics import floating, log, softplus
+from jaxmort.numerics import floating, log, once, softplus
 
 _CORNER = 1e-4
 
@@ -80,8 +80,11 @@ def discrete_components(parts: Sequence[Part], params: Params) -> tuple[Array, A
     half = jnp.where(rates < 4, rates, 4) / 2
     spared = _CORNER * softplus((1 - half) / _CORNER) + 1e-30
     q, steps = jnp.where(half < 0.5, 2 * half / (1 + half), 1 - spared / (1 + half)), -log(spared / (1 + half))
-    weights = jnp.stack(surviving(initial_shares(params, len(parts)), list(jnp.cumsum(steps, axis=1) - steps))[0])
-    return weights / jnp.sum(weights, axis=0), q
+    steps = once(steps)
+    weights = once(
+        jnp.stack(surviving(initial_shares(params, len(parts)), list(once(jnp.cumsum(steps, 1) - steps)))[0])
+    )
+    return weights / once(reduce(jnp.add, weights)), once(q)
 
 
 def discrete(law: Law) -> Law:
@@ -89,7 +92,7 @@ def discrete(law: Law) -> Law:
 
     def rates(p: Params) -> Array:
         shares, q = discrete_components(law._form.parts, p)
-        mean = jnp.sum(shares * q, axis=0)
+        mean = once(reduce(jnp.add, shares * q))
         return mean / (1 - mean / 2)
 
     form = law._form._replace(options={"discrete": True})
