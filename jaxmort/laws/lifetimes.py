@@ -49,8 +49,8 @@ def survivors(law: Law, params: Params, x: Array, span: Array, knots: np.ndarray
         following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(law._breaks)))
         ends = jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, span)]))
     width = jnp.diff(ends)[:, None]
-    nodes, weights = gauss_legendre(8)
-    times, weights = (ends[:-1, None] + width * nodes).ravel(), jnp.ravel(width * weights)
+    nodes, shares = gauss_legendre(8)
+    times, weights = (ends[:-1, None] + width * nodes).ravel(), (width * shares).ravel()
     hazard = law._cumulative(params, x + jnp.append(times, 0))
     return times, weights, hazard[:-1] - hazard[-1]
 
