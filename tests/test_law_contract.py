@@ -55,7 +55,12 @@ def test_formulas(name, quick_jit):
             assert np.isfinite(evaluate(params)[3]).all(), params
 
 
-@pytest.mark.parametrize("name", CASES)
+# One law for each way of computing a cell's rate.
+KINDS = ["makeham", "gamma_gompertz_makeham", "mitra", "scholey", "siler", "heligman_pollard", "hannerz", "piecewise"]
+KINDS += ["discrete_gompertz_mixture_2", "lognormal frailty"]
+
+
+@pytest.mark.parametrize("name", [n if n in KINDS else pytest.param(n, marks=pytest.mark.thorough) for n in CASES])
 def test_recovery_alone_and_in_a_batch(name, quick_jit):
     case, law = CASES[name], law_of(name)
     edges = np.arange(case.ages[0], case.ages[1] + 2.0)

@@ -47,7 +47,7 @@ def test_float32_callers_get_the_float64_solution_and_nan_for_a_failure(data, fi
         params, slopes = jax.vmap(jax.value_and_grad(lambda d, e: estimate(d, e)["b"]))(deaths, exposure)
     assert params.dtype == slopes.dtype == np.float32
     assert np.isnan(params[0])
-    np.testing.assert_allclose(params[1:], fit.params["b"][1:], rtol=1e-6)
+    np.testing.assert_allclose(params[1:], fit.params["b"][1:], rtol=5e-6)  # half of jm.fit's tolerance
     # Scaling all deaths scales a and c, and leaves b alone.
     np.testing.assert_allclose(np.sum(slopes[1:] * deaths[1:], axis=1), 0, atol=1e-6)
 

@@ -65,17 +65,9 @@ def fit(
     Raises:
         InputError: If the data or an option cannot be used.
     """
-    given: dict[str, Any] = {"ages": ages, "fixed": fixed, "free": free, "bounds": bounds, "start": start, "by": by}
-    options = Options(
-        loss=loss,
-        origin=origin,
-        rate=rate,
-        formulas=formulas,  # type: ignore[arg-type]
-        search=search,
-        max_iterations=max_iterations,
-        covariance=covariance,
-        **given,
-    )
+    given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
+    given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start}
+    options = Options(**given, covariance=covariance, search=search, max_iterations=max_iterations)
     problem = prepare(get(law), read(data), options)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)

@@ -67,7 +67,7 @@ def parameters(problem: Problem, theta: np.ndarray, fixed: np.ndarray, index: pd
                 p.lower,
                 p.upper,
             )
-    frame = pd.DataFrame({name: values[name] for name in declared(problem.law, problem.loss)}, index, copy=False)
+    frame = pd.DataFrame({name: values[name] for name in declared(problem.law, problem.loss)}, index)
     return frame.rename_axis(columns="parameter")
 
 
