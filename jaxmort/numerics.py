@@ -34,13 +34,18 @@ def slope(function: Unary, x: Array) -> tuple[Array, Array]:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
+def namespace(x: Any) -> Any:
+    """NumPy for its own arrays, and otherwise `jax.numpy`: for code that also runs on the host, uncompiled."""
+    return np if isinstance(x, np.ndarray | np.generic) else jnp
+
+
 def _needs_care(x: Array) -> bool:
     return x.dtype == np.float64 and jax.default_backend() == "cpu"
 
 
 def once(x: Array) -> Array:
     """`x`, and its derivatives, computed once. XLA's CPU compiler would repeat their arithmetic for every use."""
-    return lax.optimization_barrier(x) if _needs_care(x) else x
+    return lax.optimization_barrier(x) if namespace(x) is jnp and _needs_care(x) else x
 
 
 def _differentiated_as(reference: Unary, function: Unary) -> Unary:

@@ -13,6 +13,7 @@ from jaxmort.cohorts.blocks import Blocks, BlockScoring
 from jaxmort.engine.backend import Arrays, Batch
 from jaxmort.engine.lanes import minimise
 from jaxmort.engine.objective import Cells, Objective, Quadratic
+from jaxmort.engine.scoring import floor
 from jaxmort.losses import Loss
 from jaxmort.numerics import failure, slope
 
@@ -78,9 +79,8 @@ class Panel(Objective):
 def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) -> Arrays:
     """`theta`, `status` and `iterations` of panels with a row each. `rows` also hold `lower` and `upper`."""
     y, w = rows["y"], rows["w"]
-    # Rounding in the objective grows with the deaths, or with the squares of the observed values.
-    floor = 1 + 1e-7 * y.sum(axis=(1, 2)) if panel.loss.counts else 1e-11 * np.sum(w * y**2, axis=(1, 2))
-    scales = {"floor": floor, "per_cell": 1 / np.maximum(np.count_nonzero(w, axis=(1, 2)), 1)}
+    total = np.sum(y if panel.loss.counts else w * y**2, axis=(1, 2))
+    scales = {"floor": floor(panel.loss.counts, total), "per_cell": 1 / np.maximum(np.count_nonzero(w, axis=(1, 2)), 1)}
     batch = Batch(rows | scales, {"reach": np.full(theta.shape[1], 3.0)})
     _, count, ages = y.shape
     end = minimise(

@@ -46,35 +46,40 @@ def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dic
             raise InputError(f"{source}, {place(frame[roles['exit']], mask)}: {cause}{more}; correct or remove the row")
 
     mark = likely_mark(table, frame, list(numeric.values()))
-    values = {"entry": np.zeros(len(frame)), "weight": np.ones(len(frame))}
+    values = {role: np.full(len(frame), v) for role, v in (("entry", 0.0), ("weight", 1.0)) if role not in numeric}
     for role, name in numeric.items():
         values[role] = read_numbers(frame[name], source, options.decimal, mark)
         refuse(~np.isfinite(values[role]), f"{name!r} is missing or infinite")
         refuse(values[role] < 0, f"{name!r} is negative")
     refuse(values["exit"] < values["entry"], f"the exit {roles['exit']!r} is before the entry")
     values["event"] = _events(frame[roles["event"]], source)
-    covariates = frame.drop(columns=list(roles.values()))
+    others = {name: frame[name] for name in frame.columns if name not in roles.values()}
     if not table.typed:
-        typed = {name: read_labels(covariates[name], options.decimal, mark) for name in covariates.columns}
-        covariates = pd.DataFrame(typed, index=frame.index)
+        others = {name: read_labels(column, options.decimal, mark) for name, column in others.items()}
+    # This is the one copy of the covariates, which later changes to the user's table must not reach.
+    context = {name: value for name, value in table.context.items() if name not in others}
+    covariates = pd.DataFrame(others | context, index=frame.index, copy=True)
+    covariates.index = pd.RangeIndex(len(frame))
     if "entry" not in roles and "entry" not in options.columns:
-        for name in [name for name in covariates.columns if re.search("entry|enter|start|begin", name, re.I)][:1]:
+        for name in [name for name in others if re.search("entry|enter|start|begin", name, re.I)][:1]:
             warn(
                 f"{source}: every record is taken to enter at age 0; if {name!r} is the age at entry, pass "
                 f"columns={{'entry': {name!r}}}, and if there is none, columns={{'entry': None}}",
                 DataWarning,
             )
-    context = {name: value for name, value in table.context.items() if name not in covariates}
-    return values, covariates.assign(**context).reset_index(drop=True)
+    return values, covariates
 
 
 def read_records(tables: Sequence[tuple[Table, dict[str, str]]], options: Options) -> Records:
     """The records of one or more tables, each with the columns that play the roles."""
     parts = [_columns(table, roles, options) for table, roles in tables]
     source = name_sources([table.source for table, _ in tables])
-    values = {role: np.concatenate([part[role] for part, _ in parts]) for role in parts[0][0]}
-    covariates = pd.concat([frame for _, frame in parts], ignore_index=True)
+    values, covariates = parts[0]
+    if len(parts) > 1:
+        values = {role: np.concatenate([part[role] for part, _ in parts]) for role in values}
+        covariates = pd.concat([frame for _, frame in parts], ignore_index=True)
     keys = options.by or []
-    covariates = covariates.rename(columns={find_column(key, covariates.columns, source): key for key in keys})
+    spelt = {find_column(key, covariates.columns, source): key for key in keys}
+    covariates.columns = pd.Index([spelt.get(name, name) for name in covariates.columns])
     index, population = index_rows(covariates[keys], source)
     return Records(index=index, population=population, covariates=covariates, **values)

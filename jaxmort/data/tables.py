@@ -69,7 +69,8 @@ def from_frame(frame: pd.DataFrame, source: str, titles: Sequence[str] = ()) -> 
     keys = frame.attrs.get("keys")
     limits.check(source, frame.shape[1], limits.COLUMNS, "columns")
     names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in frame.columns]
-    frame = frame.set_axis(_distinct_names(names), axis=1)
+    frame = frame.copy(deep=False)  # before pandas 3, set_axis would copy the values too
+    frame.columns = pd.Index(_distinct_names(names))
     levels = [name for name in frame.index.names if name is not None and str(name) not in frame.columns]
     if levels:
         frame = frame.reset_index(levels).rename(columns=str)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxmort.engine.backend import on_cpu
-from jaxmort.numerics import once
+from jaxmort.numerics import namespace, once
 
 _LARGEST_UNROLLED = 4
 _LARGEST_ELIMINATED = 20
@@ -20,25 +20,28 @@ _LARGEST_SUMMED = 9
 
 def solve(matrix: Array, right: Any) -> Array:
     """matrix⁻¹ · right for a matrix of right sides, or NaN unless `matrix` is positive definite."""
-    size = len(matrix)
-    if size > _LARGEST_ELIMINATED:
+    size, xp = len(matrix), namespace(matrix)
+    if size > _LARGEST_ELIMINATED and xp is jnp:
         return cho_solve(cho_factor(matrix), right)
-    table = once(jnp.concatenate([matrix, right], axis=1))
+    table = once(xp.concatenate([matrix, right], axis=1))
+
+    def line(values: Array, k: Any, axis: int) -> Any:
+        return lax.dynamic_index_in_dim(values, k, axis) if xp is jnp else np.take(values, [k], axis)
 
     def clear(k: Any, table: Array) -> Array:
         """One step of Gauss-Jordan elimination."""
-        row, column = (lax.dynamic_index_in_dim(table, k, axis) for axis in (0, 1))
-        pivot = lax.dynamic_index_in_dim(row, k, 1)
-        row /= jnp.where(pivot > 0, pivot, np.nan)
-        return once(jnp.where((np.arange(size) == k)[:, None], row, table - column * row))
+        row, column = line(table, k, 0), line(table, k, 1)
+        pivot = line(row, k, 1)
+        row /= xp.where(pivot > 0, pivot, np.nan)
+        return once(xp.where((np.arange(size) == k)[:, None], row, table - column * row))
 
-    if size > _LARGEST_UNROLLED:  # unrolled steps run a little faster, but each adds to the time to compile
+    if size > _LARGEST_UNROLLED and xp is jnp:  # unrolled steps run a little faster, but take longer to compile
         return lax.fori_loop(0, size, clear, table)[:, size:]
     return reduce(lambda table, k: clear(k, table), range(size), table)[:, size:]
 
 
-def matvec(matrix: Array, vector: Array) -> Array:
-    return jnp.sum(matrix * vector, axis=-1)
+def matvec(matrix: Any, vector: Any) -> Any:
+    return (matrix * vector).sum(axis=-1)
 
 
 class Matrix(Protocol):
@@ -58,15 +61,15 @@ class Dense(NamedTuple):
     entries: Array
 
     def diagonal(self) -> Array:
-        return jnp.sum(self.entries * np.eye(len(self.entries)), axis=1)
+        return (self.entries * np.eye(len(self.entries))).sum(axis=1)
 
     def times(self, vector: Array) -> Array:
         return matvec(self.entries, vector)
 
     def solve(self, right: Array, ridge: Array, held: Array) -> Array:
-        unit = np.eye(len(right))
-        system = jnp.where(held[:, None] | held, unit, self.entries + unit * ridge)
-        return solve(system, jnp.where(held, 0, right)[:, None])[:, 0]
+        unit, xp = np.eye(len(right)), namespace(right)
+        system = xp.where(held[:, None] | held, unit, self.entries + unit * ridge)
+        return solve(system, xp.where(held, 0, right)[:, None])[:, 0]
 
 
 def jacobian(function: Callable[[list[Array]], Any], theta: Array) -> tuple[Any, Any]:

@@ -8,8 +8,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.engine.backend import Arrays, Batch, in_chunks, kernel, shape_for
+from jaxmort.engine.large import by_row, is_large, large_fits
 from jaxmort.engine.objective import Objective
-from jaxmort.engine.scoring import Progress, choose
+from jaxmort.engine.scoring import Progress, Scoring, choose
 from jaxmort.engine.status import Status
 
 
@@ -66,6 +67,8 @@ def minimise(
 ) -> Any:
     """The `Progress` of every row of a batch at its end, as NumPy arrays."""
     limits = {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
+    if isinstance(method, Scoring) and is_large(objective, batch):
+        return by_row(fit.minimise(method, start, limits) for fit, start in zip(large_fits(objective, batch), theta))
     batch = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
     capacity, lanes = shape_for(batch.rows, max(theta.shape[1] // 3, 1))
     return in_chunks(kernel(work_queue, method, objective, lanes), capacity, batch)

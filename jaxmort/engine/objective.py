@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -46,6 +46,12 @@ class Cells(NamedTuple):
     pearson: Array
     scores: Array
     roots: Array
+
+
+class Approximable(Protocol):
+    """All that scoring needs of an objective."""
+
+    def quadratic(self, theta: Array, data: Arrays) -> Quadratic: ...
 
 
 class Objective(ABC):

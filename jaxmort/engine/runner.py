@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cache
 from itertools import count, islice
 from threading import local
 from typing import Any
@@ -34,6 +35,16 @@ def _on_own_device(task: Task) -> Arrays:
         _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
     with jax.default_device(_thread.device):
         return task()
+
+
+@cache
+def _helpers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(local_workers(), "jaxmort-block")
+
+
+def on_every_core(tasks: Sequence[Task]) -> list[Any]:
+    """The results of the short tasks of one chunk. All chunks under way share the same threads."""
+    return list(_helpers().map(_on_own_device, tasks))
 
 
 def _run_pickled(tasks: bytes) -> list[Arrays]:

@@ -1,6 +1,6 @@
 """From starting values to the best optimum, for a block of problems."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,15 @@ from jaxmort.engine.algebra import Dense, solve
 from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.lanes import Method, minimise
-from jaxmort.engine.objective import Objective
-from jaxmort.engine.scoring import Progress
+from jaxmort.engine.large import LargeFit, by_row, is_large, large_fits
+from jaxmort.engine.objective import Lifetime, Objective
+from jaxmort.engine.scoring import Progress, error_variance
 from jaxmort.engine.status import Status
+from jaxmort.numerics import namespace
 
 TOLERANCE = 1e-7
 RIDGES = (1e-13, 1e-10)
+_MOST_COPIED = 2**22  # numbers
 
 
 class Plan(NamedTuple):
@@ -33,12 +36,17 @@ class Plan(NamedTuple):
 
 def _run(plan: Plan, batch: Batch, starts: np.ndarray, tolerance: float, iterations: int) -> Progress:
     """`Progress` by problem and start."""
-    size, count, dimensions = starts.shape
-    repeated = batch if count == 1 else batch.repeat(count)
-    flat = minimise(
-        plan.method, plan.objective, repeated, starts.reshape(size * count, dimensions), tolerance, iterations
-    )
-    return Progress(*(part.reshape(size, count, *part.shape[1:]) for part in flat))
+
+    def solve_from(some: np.ndarray) -> Progress:
+        size, count, dimensions = some.shape
+        repeated, theta = batch if count == 1 else batch.repeat(count), some.reshape(size * count, dimensions)
+        flat = minimise(plan.method, plan.objective, repeated, theta, tolerance, iterations)
+        return Progress(*(part.reshape(size, count, *part.shape[1:]) for part in flat))
+
+    # Each start needs a copy of its problem, so large problems take their starts a few at a time.
+    step = max(_MOST_COPIED // sum(values.size for values in batch.rows.values()), 1)
+    ends = [solve_from(starts[:, first : first + step]) for first in range(0, starts.shape[1], step)]
+    return ends[0] if len(ends) == 1 else Progress(*(np.concatenate(parts, axis=1) for parts in zip(*ends)))
 
 
 def _best(progress: Progress, count: int, rank: np.ndarray) -> Progress:
@@ -63,37 +71,65 @@ def descend(plan: Plan, batch: Batch, starts: np.ndarray) -> Progress:
 
 def rank(value: np.ndarray, status: np.ndarray, rows: Arrays) -> np.ndarray:
     """Lower is better. An end point that has not converged must be lower by a margin that matters."""
-    floor, per_cell = (rows[name].reshape(-1, *[1] * (value.ndim - 1)) for name in ("floor", "per_cell"))
+    scale = {name: rows[name].reshape(-1, *[1] * (value.ndim - 1)) for name in ("floor", "per_cell")}
     with np.errstate(invalid="ignore"):
-        margin = 1e-3 * (floor + 2 * np.abs(value) * per_cell)
+        margin = 1e-3 * error_variance(value, scale)
         return np.where(np.isfinite(value), value + np.where(status == Status.CONVERGED, 0, margin), np.inf)
 
 
-def _appraisal(objective: Objective, data: Arrays) -> Arrays:
-    theta, information = data["theta"], data["information"]
-    misfit, unit, free = objective.misfit(theta, data), np.eye(len(theta)), ~at_bounds(theta, data)
-    scale = 1 / jnp.sqrt(Dense(information).diagonal() + 1e-200)
-    correlation = jnp.where(free[:, None] & free, information * scale[:, None] * scale, unit)
-    # A variance that depends on the ridge comes from a direction in which the objective is flat.
-    variances = jax.vmap(lambda ridge: solve(correlation + ridge * unit, unit))(np.array(RIDGES))
+def _sums(objective: Objective, data: Arrays) -> Arrays:
+    misfit = objective.misfit(data["theta"], data)
     return {
-        "value": objective.value(theta, data),
+        "value": objective.value(data["theta"], data),
         "deviance": 2 * jnp.sum(misfit.unit),
         "loglik": jnp.sum(misfit.loglik),
         "pearson": jnp.sum(misfit.pearson**2),
-        "variances": jnp.where(free[:, None] & free, variances * scale[:, None] * scale, 0),
     }
+
+
+def _variances(data: Arrays) -> Any:
+    """The inverse of the information with each of `RIDGES`. They differ in a direction where the objective is flat."""
+    information, free = data["information"], ~at_bounds(data["theta"], data)
+    unit, xp = np.eye(len(free)), namespace(information)
+    scale = 1 / xp.sqrt(Dense(information).diagonal() + 1e-200)
+    correlation = xp.where(free[:, None] & free, information * scale[:, None] * scale, unit)
+
+    def inverse(ridge: Any) -> Any:
+        return solve(correlation + ridge * unit, unit)
+
+    inverses = np.stack([inverse(ridge) for ridge in RIDGES]) if xp is np else jax.vmap(inverse)(np.array(RIDGES))
+    return xp.where(free[:, None] & free, inverses * scale[:, None] * scale, 0)
+
+
+def _appraisal(objective: Objective, data: Arrays) -> Arrays:
+    return _sums(objective, data) | {"variances": _variances(data)}
+
+
+def _large_appraisal(fit: LargeFit) -> Arrays:
+    if isinstance(fit.objective.member, Lifetime):  # records have no more to tell than the solver's kernel gives
+        value = fit.quadratic(fit.data["theta"], fit.data).value
+        sums = {"value": value, "deviance": 2 * value, "loglik": -value, "pearson": np.nan}
+    else:
+        sums = fit.total(_sums, fit.data)
+    with np.errstate(all="ignore"):
+        return sums | {"variances": _variances(fit.data)}
+
+
+def _appraisals(objective: Objective, batch: Batch) -> Arrays:
+    if is_large(objective, batch):
+        return by_row(map(_large_appraisal, large_fits(objective, batch)))
+    return apply(_appraisal, objective, batch)
 
 
 def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
     """The end points with their deviances and rough covariances. A last step that proves worse is taken back."""
     theta = found.trial.copy()
     batch = batch.plus(information=found.information)
-    result = apply(_appraisal, objective, batch.plus(theta=theta))
-    slack = 0.01 * TOLERANCE * (batch.rows["floor"] + 2 * np.abs(found.value) * batch.rows["per_cell"])
+    result = _appraisals(objective, batch.plus(theta=theta))
+    slack = 0.01 * TOLERANCE * error_variance(found.value, batch.rows)
     back = np.flatnonzero((found.status == Status.CONVERGED) & ~(result["value"] <= found.value + slack))
     if len(back):
         theta[back] = found.theta[back]
-        for name, values in apply(_appraisal, objective, batch.plus(theta=theta).take(back)).items():
+        for name, values in _appraisals(objective, batch.plus(theta=theta).take(back)).items():
             result[name][back] = values
     return result | {"theta": theta, "status": found.status.astype(np.int8), "iterations": found.iterations}

@@ -16,6 +16,7 @@ from jax import Array
 from jaxmort.engine.backend import Arrays, apply
 from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.joint import Joint
+from jaxmort.engine.large import totals
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.quantities import Parameters, from_scale, to_scale
 from jaxmort.engine.runner import Runner
@@ -28,13 +29,18 @@ from jaxmort.fitting.queries import Query
 _WIDEST = 10.0  # a standard error of a logarithm beyond which even its order of magnitude is unknown
 
 
-def per_fit(problem: Problem, function: Callable[..., Any], fits: np.ndarray, **rows: np.ndarray) -> Any:
-    """Blocks of `fits`, each with `function(objective, data)` for its fits. `rows` are further arrays by fit."""
-    blocks = problem.blocks(fits)
+def per_fit(
+    problem: Problem, function: Callable[..., Any], fits: np.ndarray, *, by_cell: bool = False, **rows: np.ndarray
+) -> Any:
+    """Blocks of `fits`, each with `function(objective, data)` for its fits. `rows` are further arrays by fit.
+
+    The function is a sum over the cells or records, unless it is `by_cell`.
+    """
+    blocks, compute = problem.blocks(fits), apply if by_cell else totals
 
     def task(block: np.ndarray) -> Any:
         batch = problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
-        return apply(function, problem.objective, batch, weight=max(problem.size**2 // 16, 1))
+        return compute(function, problem.objective, batch, weight=max(problem.size**2 // 16, 1))
 
     results = Runner(progress=None).map(
         function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))

@@ -1,16 +1,18 @@
 """Which populations or records belong to which fit, and how their parameters follow from its coefficients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.engine.joint import BLOCK
+from jaxmort.engine.backend import aligned_zeros
 from jaxmort.errors import InputError
 from jaxmort.fitting.formulas import INTERCEPT, Terms
+
+_WINDOW = 2**14  # members that are copied at a time, so that no intermediate value is as large as the data
 
 
 def distinct(frame: pd.DataFrame, keys: Sequence[str]) -> tuple[pd.Index, np.ndarray, np.ndarray]:
@@ -31,7 +33,11 @@ class Groups:
 
     @cached_property
     def sizes(self) -> np.ndarray:
-        return np.bincount(self.fit_of, minlength=self.count)
+        return np.bincount(self.fit_of, minlength=self.count) if self.count > 1 else np.array([len(self.fit_of)])
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Values by member, summed by fit."""
+        return np.bincount(self.fit_of, values, self.count) if self.count > 1 else values.sum(keepdims=True)
 
     @cached_property
     def _sorted(self) -> tuple[np.ndarray, np.ndarray]:
@@ -39,15 +45,27 @@ class Groups:
 
     @cached_property
     def slots(self) -> np.ndarray:
-        """Each fit's padded number of members: one of a few sizes, and whole blocks once there are several."""
-        step = np.maximum(2 ** np.maximum(np.frexp(self.sizes)[1] - 3, 0), np.where(self.sizes > BLOCK, BLOCK, 1))
+        """Each fit's padded number of members: one of a few sizes, each a small multiple of a power of two."""
+        step = np.maximum(2 ** np.maximum(np.frexp(self.sizes)[1] - 3, 0), np.where(self.sizes > 2048, 2048, 1))
         return -(-self.sizes // step) * step
 
-    def members(self, fits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def members(self, fits: np.ndarray, slots: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Members by fit and slot, and which slots are real. The others repeat the fit's last member."""
-        (order, offsets), sizes = self._sorted, self.sizes[fits, None]
-        slot = np.arange(self.slots[fits].max())
-        return order[offsets[fits, None] + np.minimum(slot, sizes - 1)], slot < sizes
+        slot, sizes = np.arange(*slots.indices(self.slots[fits].max())), self.sizes[fits, None]
+        place = np.minimum(slot, sizes - 1)
+        if self.count > 1:
+            order, offsets = self._sorted
+            place = order[offsets[fits, None] + place]
+        return place, slot < sizes
+
+    def windows(self, fits: np.ndarray, size: int = _WINDOW) -> Iterator[tuple[slice, Any, np.ndarray]]:
+        """Runs of slots with their `members`, which come as a slice where that spares a copy."""
+        for first in range(0, self.slots[fits].max(), size):
+            slots = slice(first, first + size)
+            if self.count == len(fits) == 1 and slots.stop <= self.sizes[0]:
+                yield slots, (None, slots), np.ones((1, size), bool)
+            else:
+                yield slots, *self.members(fits, slots)
 
 
 class Design(NamedTuple):
@@ -58,7 +76,7 @@ class Design(NamedTuple):
 
     Attributes:
         labels, owners: Each coefficient's parameter and term, and the position of that parameter.
-        matrix: The raw values of the terms for each member.
+        columns: For each free parameter, the raw values of its terms by member.
         transform: By fit, the matrix from the solver's coordinates to the coefficients.
         lift: By fit, the coordinates that give every member a parameter of 1 on its link's scale.
         collinear: By fit, whether some terms cannot be told apart.
@@ -66,10 +84,21 @@ class Design(NamedTuple):
 
     labels: list[tuple[str, str]]
     owners: np.ndarray
-    matrix: np.ndarray
+    columns: list[np.ndarray]
     transform: np.ndarray
     lift: np.ndarray
     collinear: np.ndarray
+
+    def matrix(self, members: Any = slice(None)) -> np.ndarray:
+        """The raw values of all terms for some members."""
+        return np.concatenate([values[members] for values in self.columns], axis=-1)
+
+    def in_blocks(self, groups: Groups, fits: np.ndarray, size: int) -> np.ndarray:
+        """The solver's columns by fit, block of `size` slots, coefficient and slot."""
+        result = aligned_zeros((len(fits), groups.slots[fits].max() // size, len(self.owners), size))
+        for block, (_, members, _) in enumerate(groups.windows(fits, size)):
+            np.matmul(self.transform[fits].mT, self.matrix(members).mT, out=result[:, block])
+        return result
 
     def in_frame(self, transform: np.ndarray) -> "Design":
         """The same design with another transform."""
@@ -77,11 +106,9 @@ class Design(NamedTuple):
         return self._replace(transform=transform, lift=lift)
 
 
-def stacked(free: Sequence[str], matrices: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
-    """The columns of all parameters side by side."""
-    if not matrices:
-        return np.broadcast_to(1.0, (rows, len(free)))
-    return np.concatenate([matrices.get(name, np.ones((rows, 1))) for name in free], axis=1)
+def columns_of(free: Sequence[str], matrices: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
+    """Each parameter's columns. The first has none, so that there is something to join if nothing is free."""
+    return [np.empty((rows, 0)), *(matrices.get(name, np.broadcast_to(1.0, (rows, 1))) for name in free)]
 
 
 def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative: np.ndarray) -> Design:
@@ -92,33 +119,43 @@ def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative
     transform, lift = np.broadcast_to(np.eye(size), (fits, size, size)), np.broadcast_to(1.0, (fits, size))
     redundant = np.zeros((fits, size), bool)
     if groups and terms.matrices:
-        transform, lift = transform.copy(), lift.copy()
+        transform, lift, used = transform.copy(), lift.copy(), groups.totals(informative)
         for slots in np.unique(groups.slots):
             block = np.flatnonzero(groups.slots == slots)
-            members, real = groups.members(block)
             for name, values in terms.matrices.items():
                 own = np.flatnonzero(owners == free.index(name))
-                result = _orthonormal(values[members], real & informative[members])
+                result = _orthonormal(_triangle(values, informative, used, groups, block))
                 transform[np.ix_(block, own, own)], lift[np.ix_(block, own)], redundant[np.ix_(block, own)] = result
-        with_data = np.bincount(groups.fit_of, informative, fits) > 0
+        with_data = used > 0
         if with_data.any() and redundant[with_data].any(axis=1).all():
             name, term = labels[redundant[with_data][0].argmax()]
             raise InputError(
                 f"the term {term} of {name} is collinear with the terms before it, or constant, in every fit; "
                 "drop it, or use by= to put more populations into each fit"
             )
-    matrix = stacked(free, terms.matrices, len(informative))
-    return Design(labels, owners, matrix, transform, lift, np.asarray(redundant.any(axis=1)))
+    columns = columns_of(free, terms.matrices, len(informative))
+    return Design(labels, owners, columns, transform, lift, np.asarray(redundant.any(axis=1)))
 
 
-def _orthonormal(columns: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For columns by fit, member and term: `Design`'s transform and lift, and which terms add nothing."""
-    size = columns.shape[-1]
-    weight = (used / np.sqrt(np.maximum(used.sum(axis=1, keepdims=True), 1)))[..., None]
-    table = np.concatenate([columns * weight, weight], axis=-1)
-    if table.shape[1] <= size:
-        table = np.pad(table, ((0, 0), (0, size + 1 - table.shape[1]), (0, 0)))
-    r = np.asarray(np.linalg.qr(table, mode="r"))
+def _triangle(
+    values: np.ndarray, informative: np.ndarray, used: np.ndarray, groups: Groups, fits: np.ndarray
+) -> np.ndarray:
+    """For each fit, the R of the QR factors of its terms and a column of ones, over its `used` informative members."""
+    size, scale = values.shape[1] + 1, 1 / np.sqrt(np.maximum(used[fits, None], 1))
+    parts: list[Any] = []
+    for _, members, real in groups.windows(fits, 4096):
+        table = np.empty((len(fits), size, real.shape[1])).mT  # by columns, as LAPACK holds it
+        table[..., -1] = (real & informative[members]) * scale
+        np.multiply(values[members].mT, table.mT[:, -1:], out=table.mT[:, :-1])
+        # The first rows settle the signs, so they stay as they are. Any others can give way to their own R.
+        parts.append(np.linalg.qr(table, mode="r") if parts else table)
+    parts.append(np.zeros((len(fits), max(size - parts[0].shape[1], 0), size)))
+    return np.asarray(np.linalg.qr(np.concatenate(parts, axis=1), mode="r"))
+
+
+def _orthonormal(r: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From `_triangle`: `Design`'s transform and lift, and which terms add nothing."""
+    size = r.shape[-1] - 1
     square = r[:, :size, :size]
     redundant = np.abs(np.einsum("fkk->fk", square)) <= 1e-10 * np.linalg.norm(square, axis=1)
     square = np.where(redundant.any(axis=1)[:, None, None], np.eye(size), square)

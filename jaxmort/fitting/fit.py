@@ -7,9 +7,9 @@ from typing import Any
 from jaxmort.data.reading import read
 from jaxmort.fitting import diagnosis
 from jaxmort.fitting.options import Options
-from jaxmort.fitting.problem import prepare
+from jaxmort.fitting.preparation import prepare
 from jaxmort.fitting.result import Fit
-from jaxmort.fitting.running import runner_for
+from jaxmort.fitting.running import in_stored_frame, runner_for
 from jaxmort.fitting.solving import Search
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
@@ -71,6 +71,7 @@ def fit(
     problem = prepare(get(law), read(data), options)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
+    problem = in_stored_frame(problem, runner.checkpoint)
     solution = Search(problem, optimizer, runner).run()
     result = Fit(problem, solution)
     diagnosis.report(problem, result.stats, result._status)

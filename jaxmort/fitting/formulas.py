@@ -77,7 +77,9 @@ def _plain(frame: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
     for name, column in columns.items():
         if not pd.api.types.is_numeric_dtype(column):
             columns[name] = column.astype("category").cat.remove_unused_categories()
-    return pd.DataFrame(columns, index=frame.index, copy=False).reset_index(drop=True)
+    table = pd.DataFrame(columns, index=frame.index, copy=False)
+    table.index = pd.RangeIndex(len(table))
+    return table
 
 
 def _variables(formula: Any, frame: pd.DataFrame) -> set[str]:

@@ -16,14 +16,15 @@ from jaxmort.engine.algebra import solve
 from jaxmort.engine.backend import Arrays, float64
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.objective import Schedule
-from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.scoring import Scoring, floor
 from jaxmort.engine.search import TOLERANCE
 from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError, unknown
 from jaxmort.fitting.options import Options, one_of
 from jaxmort.fitting.parameters import declared
-from jaxmort.fitting.problem import Problem, prepare
+from jaxmort.fitting.preparation import prepare
+from jaxmort.fitting.problem import Problem
 from jaxmort.fitting.solving import components_of, number_of_starts
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
@@ -70,7 +71,7 @@ def _cells(problem: Problem, deaths: Array, exposure: Array) -> Arrays:
 def _optimum(problem: Problem, data: Arrays) -> Array:
     from_data = Starter(problem.law, problem.space.coordinates).values(data)
     starts = problem.space.starts(from_data[None], number_of_starts(problem), jnp)[0]
-    scale = {"floor": 1 + 1e-7 * jnp.sum(data["y"]), "per_cell": 1 / jnp.sum(data["w"] > 0)}
+    scale = {"floor": floor(True, jnp.sum(data["y"])), "per_cell": 1 / jnp.sum(data["w"] > 0)}
     limits = {"tolerance": 1e-3 * TOLERANCE, "max_iterations": 1000}
     found = work_queue(
         Scoring(), problem.objective, min(len(starts), 8), {"theta": starts}, data | scale | limits, len(starts)

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
+from jaxmort.engine.algebra import matvec
 from jaxmort.engine.backend import Arrays, Batch, apply, float64
 from jaxmort.engine.quantities import KINDS, Coefficients, Curve, Custom, Parameters, Quantity, gradients_of, values_of
 from jaxmort.engine.runner import Runner
 from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.fitting import cells, formulas
-from jaxmort.fitting.design import distinct, stacked
+from jaxmort.fitting.design import columns_of, distinct
 from jaxmort.fitting.options import number, one_of, whole
 from jaxmort.fitting.parameters import declared
 from jaxmort.fitting.problem import Problem, covariates, describe, is_keyless
@@ -68,7 +69,7 @@ def populations(problem: Problem) -> Subjects:
     if not isinstance(problem.data, Data):
         keys = [] if is_keyless(problem.index) else list(problem.index.names)
         index, _, member = distinct(covariates(problem.data), list(dict.fromkeys([*keys, *problem.terms.variables])))
-    return _subjects(problem, index, problem.fit_of[member], problem.design.matrix[member], member)
+    return _subjects(problem, index, problem.fit_of[member], problem.design.matrix(member), member)
 
 
 def new_populations(problem: Problem, new: Any) -> Subjects:
@@ -86,7 +87,7 @@ def new_populations(problem: Problem, new: Any) -> Subjects:
     if len(lost := np.setdiff1d(rows["_row"], pairs["_row"])):
         raise InputError(f"no fit has the keys of row {lost[0] + 1} of new=")
     fit, names = pairs["_fit"].to_numpy(), [name for name in pairs if name not in ("_fit", "_row")]
-    matrix = stacked(problem.space.coordinates.free, matrices, len(new))[pairs["_row"].to_numpy()]
+    matrix = np.hstack(columns_of(problem.space.coordinates.free, matrices, len(new)))[pairs["_row"].to_numpy()]
     member = np.unique(problem.fit_of, return_index=True)[1][fit]
     return _subjects(problem, pairs.set_index(names).index if names else problem.index[fit], fit, matrix, member)
 
@@ -129,7 +130,12 @@ class Query(NamedTuple):
             for name, values in self.subjects.rows.items()
         }
         rows["theta"] = theta.reshape(np.prod(lead), theta.shape[-1])
-        result = apply(function, self.quantity, Batch(rows, self.shared), self.weight)
+        if isinstance(self.quantity, Coefficients) and not any(self.quantity.logged):  # a matrix is its own gradient
+            result = (
+                rows["transform"] if function is gradients_of else matvec(rows["transform"], rows["theta"][:, None])
+            )
+        else:
+            result = apply(function, self.quantity, Batch(rows, self.shared), self.weight)
         result[np.isnan(rows["theta"]).any(axis=1)] = np.nan
         return result.reshape(*lead, *result.shape[1:])
 

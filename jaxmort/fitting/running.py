@@ -1,6 +1,7 @@
 """The runner for a job, with a checkpoint that knows which job it belongs to."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,18 @@ def _code(problem: Problem, optimizer: Any) -> list[Any]:
         programs = [curves.lower(dict.fromkeys(law.parameters, np.float64(1)), x)]
         programs += [jax.jit(update).lower(x)] if optimizer is not None else []
     return [law.parameters, law.search, *(program.as_text() for program in programs)]
+
+
+def in_stored_frame(problem: Problem, checkpoint: Checkpoint | None) -> Problem:
+    """The problem in the coordinates of a checkpoint's chunks, whose signs another LAPACK might choose otherwise."""
+    if checkpoint is None or not problem.terms.names:
+        return problem
+    stored = checkpoint.get("frame")
+    if stored is None:
+        checkpoint.put("frame", {"transform": problem.design.transform})
+    elif not np.array_equal(stored["transform"], problem.design.transform):
+        return replace(problem, design=problem.design.in_frame(stored["transform"]))
+    return problem
 
 
 def runner_for(

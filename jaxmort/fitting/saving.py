@@ -25,7 +25,8 @@ from jaxmort.fitting.bootstrap import Bootstrap
 from jaxmort.fitting.covariance import per_fit
 from jaxmort.fitting.formulas import Terms
 from jaxmort.fitting.options import Options
-from jaxmort.fitting.problem import Problem, covariates, prepare
+from jaxmort.fitting.preparation import prepare
+from jaxmort.fitting.problem import Problem, covariates
 from jaxmort.fitting.result import Fit
 from jaxmort.laws import recipes
 from jaxmort.laws.law import Law

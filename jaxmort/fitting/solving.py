@@ -11,12 +11,13 @@ from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.engine.components import Components
 from jaxmort.engine.lanes import Method
 from jaxmort.engine.runner import Runner, Task
-from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.scoring import Scoring, error_variance
 from jaxmort.engine.search import TOLERANCE, Plan, appraise, descend, rank
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
-from jaxmort.fitting.problem import Problem, prepare
+from jaxmort.fitting.preparation import prepare
+from jaxmort.fitting.problem import Problem
 from jaxmort.laws.mixtures import exchangeable, one_fewer
 
 _RETRY_STARTS = 16  # for a fit whose single start fails
@@ -128,7 +129,7 @@ class Search:
                 rank(found["value"], found["status"], scale),
                 rank(best["value"][block], best["status"][block], scale),
             )
-            margin = 100 * TOLERANCE * (scale["floor"] + 2 * np.abs(found["value"]) * scale["per_cell"])
+            margin = 100 * TOLERANCE * error_variance(found["value"], scale)
             with np.errstate(invalid="ignore"):
                 better = new + margin < old
             for key, values in best.items():

@@ -80,9 +80,8 @@ def residuals(problem: Problem, theta: np.ndarray, kind: str) -> pd.DataFrame:
     data, (y, w) = problem.data, (problem.members[name] for name in "yw")
     one_of("kind of residual", kind, ["deviance", "pearson" if isinstance(data, Data) else "martingale"])
     unit, raw = np.full(w.shape, np.nan), np.full(w.shape, np.nan)
-    for block, found in per_fit(
-        problem, _residuals, np.flatnonzero(~np.isnan(theta).any(axis=1) & (problem.n > 0)), theta=theta
-    ):
+    solved = np.flatnonzero(~np.isnan(theta).any(axis=1) & (problem.n > 0))
+    for block, found in per_fit(problem, _residuals, solved, by_cell=True, theta=theta):
         members, real = (
             problem.groups.members(block) if problem.groups else (block[:, None], np.ones((len(block), 1), bool))
         )
