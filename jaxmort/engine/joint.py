@@ -1,9 +1,11 @@
 """One objective over several populations or records, whose parameters are linear in shared coefficients."""
 
 import math
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -12,92 +14,153 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.engine.backend import Arrays
-from jaxmort.engine.objective import Cells, Lifetime, Misfit, Objective, Quadratic, Schedule
+from jaxmort.engine.objective import Cells, Misfit, Objective, Quadratic, Schedule
 from jaxmort.numerics import once
 
 _BLOCK_CELLS = 2**14  # few enough for the cache, and enough to be worth a call of their own
-
-
-def block_size(slots: int, cells: int) -> int:
-    """How many of a fit's members, of so many cells each, are taken at a time."""
-    most = 2 ** max(_BLOCK_CELLS // cells, 1).bit_length() // 2
-    return slots if slots <= most else math.gcd(slots, most)
+_BLOCK_NUMBERS = 2**21  # in an intermediate value of the Hessian
 
 
 @dataclass(frozen=True)
 class Joint(Objective):
-    """The sum of `member` over the leading axis of the arrays named in `varying`.
+    """A sum over members, which run along the leading axis of the arrays named in `varying`.
 
-    Coefficient k belongs to the member's coordinate `owners[k]`, which is the sum of its coefficients times the
-    member's entries in `data["design"]`. That runs over blocks, coefficients and the members of a block: with the
-    members last, every loop over them is vectorised.
+    Coefficient k belongs to the members' coordinate `owners[k]`. A coordinate in `modelled` is the sum of its
+    coefficients times the member's entries in `data["design"]`; any other has one coefficient, with entries of 1. The
+    design runs over blocks, coefficients and the members of a block: with the members last, their loops vectorise.
     """
 
-    member: Schedule | Lifetime
     owners: tuple[int, ...]
+    modelled: tuple[int, ...]
     varying: tuple[str, ...]
 
+    @abstractmethod
+    def of_member(self, theta: Sequence[Array], data: Arrays) -> Array:
+        """One member's part of the value."""
+
     @property
-    def _owned(self) -> np.ndarray:
-        return np.equal.outer(np.arange(len(self.member.coordinates.free)), self.owners).astype(float)
+    def numbers_per_cell(self) -> int:
+        """How many values the law computes on the way to one cell or record."""
+        return 1
 
-    def _blocks(self, function: Callable[[Array, Any], Any], method: Any, theta: Array, data: Arrays, axis: int) -> Any:
-        """`function(design, results of method)` for each block, stacked. The results have the members along `axis`."""
+    @property
+    def _dimensions(self) -> int:
+        return len(set(self.owners))
 
-        def block(design: Array, rows: Arrays) -> Any:
-            each = jax.vmap(lambda t, row: method(t, data | row), (1, 0), axis)
-            return function(design, each((self._owned * theta) @ design, rows))
+    def _span(self, coordinate: int) -> slice:
+        first = self.owners.index(coordinate)
+        return slice(first, first + self.owners.count(coordinate))
 
-        (count, _, size), rows = data["design"].shape, {name: data[name] for name in self.varying}
+    def block_size(self, slots: int, cells: int) -> int:
+        """How many of a fit's members, of so many cells each, are taken at a time."""
+        numbers = self.numbers_per_cell * math.comb(self._dimensions + 1, 2)
+        room = min(_BLOCK_CELLS, _BLOCK_NUMBERS // max(numbers, 1)) // cells
+        most = 2 ** max(room, 1).bit_length() // 2
+        return slots // next(count for count in range(-(-slots // most), slots + 1) if slots % count == 0)
+
+    def _blocks(self, function: Callable[[Array, Arrays], Any], theta: Array, data: Arrays) -> Any:
+        """`function(theta, block)` for each block, stacked. A block is `data` with the members of that block alone."""
+        count, _, size = data["design"].shape
         if count == 1:
-            return jax.tree.map(lambda x: x[None], block(data["design"][0], rows))
-        rows = {name: values.reshape(count, size, *values.shape[1:]) for name, values in rows.items()}
-        return lax.map(lambda both: block(*both), (data["design"], rows))
+            return jax.tree.map(lambda x: x[None], function(theta, data | {"design": data["design"][0]}))
+        rows = {name: data[name].reshape(count, size, *data[name].shape[1:]) for name in self.varying}
+        return lax.map(lambda own: function(theta, data | own), rows | {"design": data["design"]})
 
-    def _sum(self, function: Callable[[Array, Any], Any], method: Any, theta: Array, data: Arrays) -> Any:
-        return jax.tree.map(lambda x: jnp.sum(x, axis=0), self._blocks(function, method, theta, data, -1))
+    def _summed(self, function: Callable[[Array, Arrays], Any], theta: Array, data: Arrays) -> Any:
+        return jax.tree.map(lambda x: jnp.sum(x, axis=0), self._blocks(function, theta, data))
 
-    def _sandwich(self, design: Array, matrices: Array) -> Array:
-        """Σ X·M·Xᵀ over the members."""
-        matrices, spans = once(matrices), list(pairwise(np.searchsorted(self.owners, range(len(matrices) + 1))))
-        if not spans:
-            return jnp.zeros((0, 0))
-        # The matrix is symmetric, so each coordinate's band stops at its own last column.
-        bands = []
-        for p, (first, end) in enumerate(spans):
-            weighted = jnp.concatenate([design[a:b] * matrices[p, q] for q, (a, b) in enumerate(spans[: p + 1])])
-            bands.append(jnp.pad(design[first:end] @ weighted.T, ((0, 0), (0, len(design) - end))))
-        lower = jnp.concatenate(bands)
-        return jnp.where(np.tri(len(design), dtype=bool), lower, lower.T)
+    def _joined(self, function: Callable[[Array, Arrays], Any], theta: Array, data: Arrays) -> Any:
+        return jax.tree.map(_merged, self._blocks(function, theta, data))
+
+    def _each(self, function: Callable[..., Any], theta: Array, block: Arrays, shift: Any = None, axis: int = 0) -> Any:
+        """`function(coordinates, data)` for each member of a block, along `axis`.
+
+        Derivatives by `shift`, which is added to the coordinates, are each member's by its own. A coordinate that all
+        members share stays one number, so what follows from it alone is computed once.
+        """
+        spans = [self._span(p) for p in range(self._dimensions)]
+        own = [theta[s] @ block["design"][s] if p in self.modelled else theta[s.start] for p, s in enumerate(spans)]
+        own = own if shift is None else [value + step for value, step in zip(own, shift)]
+        axes = [0 if value.ndim else None for value in own]
+        rows = {name: block[name] for name in self.varying}
+        return jax.vmap(lambda t, row: function(t, block | row), (axes, 0), axis)(own, rows)
+
+    def _gradient(self, design: Array, slopes: Array) -> Array:
+        """Σ X·g, from `slopes` by coordinate and member."""
+        return jnp.sum(once(slopes) @ design.T * np.equal.outer(range(self._dimensions), self.owners), axis=0)
+
+    def _sandwich(self, design: Array, entries: Array, place: np.ndarray) -> Array:
+        """Σ X·M·Xᵀ, where the members' M[p, q] are `entries[place[p, q]]`."""
+        entries, owners, k = once(entries), np.array(self.owners, int), np.arange(len(self.owners))
+        # One product serves every pair of coefficients of which one has entries of 1.
+        parts = [entries @ design.T]
+        index = place[owners[:, None], owners] * len(k) + np.where(np.isin(owners, self.modelled), k, k[:, None])
+        for p, q in combinations_with_replacement(self.modelled, 2):
+            rows, columns, before = self._span(p), self._span(q), sum(part.size for part in parts)
+            parts.append((design[rows] * entries[place[p, q]]) @ design[columns].T)
+            index[rows, columns] = before + np.arange(parts[-1].size).reshape(parts[-1].shape)
+        index = np.where(k[:, None] <= k, index, index.T)
+        return jnp.concatenate([part.ravel() for part in parts])[index]
+
+    def _by_coefficient(self, design: Array, cells: Cells) -> Cells:
+        """The `Cells` of a block, from those by member and cell with derivatives by the member's coordinates."""
+        owners = np.array(self.owners, int)
+        scores, roots = (design.T[:, None] * part[..., owners] for part in (cells.scores, cells.roots))
+        return jax.tree.map(_merged, cells._replace(scores=scores, roots=roots))
 
     def value(self, theta: Array, data: Arrays) -> Array:
-        return self._sum(lambda design, values: jnp.sum(values), self.member.value, theta, data)
-
-    def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
-        def combine(design: Array, each: Quadratic) -> Quadratic:
-            gradient = jnp.sum(once(each.gradient) @ design.T * self._owned, axis=0)
-            return Quadratic(jnp.sum(each.value), gradient, self._sandwich(design, each.information))
-
-        return self._sum(combine, self.member.quadratic, theta, data)
+        return self._summed(lambda *at: jnp.sum(self._each(self.of_member, *at)), theta, data)
 
     def hessian(self, theta: Array, data: Arrays) -> Array:
-        return self._sum(self._sandwich, self.member.hessian, theta, data)
+        size = self._dimensions
+        (first, second), place, unit = np.triu_indices(size), np.zeros((size, size), int), np.eye(size)
+        place[first, second] = place[second, first] = range(len(first))
+
+        def of_block(theta: Array, block: Arrays) -> Array:
+            def along(function: Callable[[Array], Array], direction: Array, shift: Array) -> Array:
+                return jax.jvp(function, (shift,), (direction,))[1]
+
+            values = partial(self._each, self.of_member, theta, block)
+            entries = jax.vmap(lambda u, v: along(partial(along, values, u), v, jnp.zeros(size)))
+            return self._sandwich(block["design"], entries(unit[first], unit[second]), place)
+
+        return self._summed(of_block, theta, data)
+
+
+def _merged(values: Array) -> Array:
+    return values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
+
+
+@dataclass(frozen=True)
+class Populations(Joint):
+    """A `Joint` whose members are schedules."""
+
+    member: Schedule
+
+    def of_member(self, theta: Sequence[Array], data: Arrays) -> Array:
+        return self.member.value(theta, data)
+
+    def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
+        size = self._dimensions
+
+        def of_block(theta: Array, block: Arrays) -> Quadratic:
+            each = self._each(lambda t, row: self.member.quadratic(jnp.array(t, float), row), theta, block, axis=-1)
+            place = np.arange(size**2).reshape(size, size)
+            information = self._sandwich(block["design"], _merged(each.information), place)
+            return Quadratic(jnp.sum(each.value), self._gradient(block["design"], each.gradient), information)
+
+        return self._summed(of_block, theta, data)
 
     def misfit(self, theta: Array, data: Arrays) -> Misfit:
-        return jax.tree.map(jnp.ravel, self._blocks(lambda design, each: each, self.member.misfit, theta, data, 0))
+        return jax.tree.map(jnp.ravel, self._blocks(partial(self._each, self.member.misfit), theta, data))
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
-        def combine(design: Array, each: Cells) -> Cells:
-            owners = np.array(self.owners, int)
-            scores, roots = (design.T[:, None] * part[..., owners] for part in (each.scores, each.roots))
-            return each._replace(scores=scores, roots=roots)
+        def of_block(theta: Array, block: Arrays) -> Cells:
+            each = self._each(lambda t, row: self.member.cells(jnp.array(t, float), row), theta, block)
+            return self._by_coefficient(block["design"], each)
 
-        cells = self._blocks(combine, self.member.cells, theta, data, 0)
-        return Cells(*(part.reshape(cells.unit.size, *part.shape[3:]) for part in cells))
+        return self._joined(of_block, theta, data)
 
     def fitted(self, theta: Array, data: Arrays) -> Any:
         """Each member's `Schedule.fitted`."""
-        member = self.member
-        assert isinstance(member, Schedule)
-        blocks = self._blocks(lambda design, each: each, lambda t, row: member.fitted(list(t), row), theta, data, 0)
-        return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), blocks)
+        return self._joined(partial(self._each, self.member.fitted), theta, data)

@@ -17,7 +17,7 @@ from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.law import Law, Params, along, increments
 from jaxmort.laws.lifetimes import remaining, years_in_cell
 from jaxmort.losses import Loss, dispersion_information
-from jaxmort.numerics import failure, log, once, slope
+from jaxmort.numerics import failure, once, slope
 
 Rule = Literal["auto", "midpoint", "start"]
 
@@ -157,7 +157,7 @@ class Schedule(Objective):
     def _observed(self, data: Arrays) -> tuple[Array, ...]:
         return tuple(jnp.sum(data[name], keepdims=True) if self.loss.pooled else data[name] for name in "yw")
 
-    def value(self, theta: Array, data: Arrays) -> Array:
+    def value(self, theta: Array | Sequence[Array], data: Arrays) -> Array:
         f, phi = self._compared(list(theta), data)
         y, w = self._observed(data)
         return jnp.sum(self._terms(f, y, w, phi))
@@ -192,34 +192,3 @@ class Schedule(Objective):
         if self.loss.saturated:
             scores += jnp.outer(slope(partial(self._terms, f, data["y"], data["w"]), phi)[1], of_phi)
         return Cells(*misfit, scores, (slopes * root).T)
-
-
-@dataclass(frozen=True)
-class Lifetime(Objective):
-    """A law against one individual record: `entry`, `exit`, `y` = 1 for a death, and the weight `w`."""
-
-    law: Law
-    coordinates: Coordinates
-
-    def _parts(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
-        """The log hazard at a death, and the hazard accumulated while at risk."""
-        p, counted = self.coordinates.for_law(theta, data), data["w"] > 0
-        hazard = jnp.where(counted & (data["y"] > 0), self.law._hazard(p, data["exit"]), 1)
-        exposed = self.law._cumulative(p, data["exit"]) - self.law._cumulative(p, data["entry"])
-        return log(hazard), jnp.where(counted, jnp.where(exposed < -1e-12, np.nan, exposed), 0)
-
-    def value(self, theta: Array, data: Arrays) -> Array:
-        log_hazard, exposed = self._parts(list(theta), data)
-        return data["w"] * (exposed - log_hazard)
-
-    def cells(self, theta: Array, data: Arrays) -> Cells:
-        (log_hazard, exposed), (by_hazard, by_exposure) = jacobian(lambda t: self._parts(t, data), theta)
-        root = jnp.sqrt(data["w"])
-        unit = data["w"] * (exposed - log_hazard)
-        parts = unit, -unit, data["y"] - exposed, root * (by_exposure - by_hazard)
-        return Cells(*(part[None] for part in (*parts, root * by_hazard)))
-
-    def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
-        # The outer products of the log hazard's gradient at the deaths estimate the information from first derivatives.
-        unit, _, _, score, root = (part[0] for part in self.cells(theta, data))
-        return Quadratic(unit, jnp.sqrt(data["w"]) * score, jnp.outer(root, root))

@@ -8,7 +8,7 @@ from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from itertools import count, islice
-from threading import local
+from threading import get_ident, local
 from typing import Any
 
 import jax
@@ -20,6 +20,7 @@ from jaxmort.errors import FitWarning, InputError, warn
 Task = Callable[[], Any]
 
 _thread, _turns = local(), count()
+_working: set[int] = set()  # the threads that have a chunk
 
 
 def local_workers() -> int:
@@ -43,13 +44,23 @@ def _helpers() -> ThreadPoolExecutor:
 
 
 def on_every_core(tasks: Sequence[Task]) -> list[Any]:
-    """The results of the short tasks of one chunk. All chunks under way share the same threads."""
+    """The results of the short tasks of one chunk, shared out unless other chunks keep the cores busy."""
+    if 2 * len(_working) > local_workers():
+        return [task() for task in tasks]
     return list(_helpers().map(_on_own_device, tasks))
+
+
+def _run_chunk(task: Task) -> Arrays:
+    _working.add(get_ident())
+    try:
+        return _on_own_device(task)
+    finally:
+        _working.discard(get_ident())
 
 
 def _run_pickled(tasks: bytes) -> list[Arrays]:
     """What a remote worker runs. The bytes come from the user's own driver, as every task on an executor does."""
-    return [_on_own_device(task) for task in pickle.loads(tasks)]
+    return [_run_chunk(task) for task in pickle.loads(tasks)]
 
 
 @dataclass(frozen=True)
@@ -82,7 +93,7 @@ class Runner:
         results = {number: self.checkpoint and self.checkpoint.get(f"{name}-{number}") for number in numbers}
         tasks = {number: prepare(number) for number, stored in results.items() if stored is None}
         if self.executor is None or not tasks:
-            found = [_on_own_device(task) for task in tasks.values()]
+            found = [_run_chunk(task) for task in tasks.values()]
         else:
             import cloudpickle  # unlike pickle, it can send a law that is made of lambdas
 

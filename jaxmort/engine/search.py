@@ -11,7 +11,8 @@ from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.lanes import Method, minimise
 from jaxmort.engine.large import LargeFit, by_row, is_large, large_fits
-from jaxmort.engine.objective import Lifetime, Objective
+from jaxmort.engine.lives import Lives
+from jaxmort.engine.objective import Objective
 from jaxmort.engine.scoring import Progress, error_variance
 from jaxmort.engine.status import Status
 from jaxmort.numerics import namespace
@@ -106,7 +107,7 @@ def _appraisal(objective: Objective, data: Arrays) -> Arrays:
 
 
 def _large_appraisal(fit: LargeFit) -> Arrays:
-    if isinstance(fit.objective.member, Lifetime):  # records have no more to tell than the solver's kernel gives
+    if isinstance(fit.objective, Lives):  # records have no more to tell than the solver's kernel gives
         value = fit.quadratic(fit.data["theta"], fit.data).value
         sums = {"value": value, "deviance": 2 * value, "loglik": -value, "pearson": np.nan}
     else:

@@ -8,8 +8,9 @@ import pandas as pd
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
 from jaxmort.engine.backend import Arrays
-from jaxmort.engine.joint import Joint
-from jaxmort.engine.objective import Lifetime, Schedule
+from jaxmort.engine.joint import Joint, Populations
+from jaxmort.engine.lives import Lives
+from jaxmort.engine.objective import Schedule
 from jaxmort.engine.scoring import floor
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError, unknown
@@ -83,16 +84,16 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         terms = formulas.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
     index, groups = _fits(data, options, terms)
 
-    member: Schedule | Lifetime
+    schedule = None
     shared: Arrays
     if isinstance(data, Records):
-        members, shared, member = records.pack(data, options), {}, Lifetime(law, space.coordinates)
+        members, shared = records.pack(data, options), {}
         used, offered = members["w"] > 0, np.broadcast_to(1, len(data.entry))
         deaths = members["y"] * members["w"]
     else:
         assert loss is not None
         members, shared, layout = cells.pack(data, loss, options.origin)
-        member = Schedule(law, space.coordinates, loss, options.rate, layout, cells.in_probabilities(data, loss))
+        schedule = Schedule(law, space.coordinates, loss, options.rate, layout, cells.in_probabilities(data, loss))
         used, offered = np.count_nonzero(members["w"], axis=1), cells.countable_cells(data)
         y, w = members["y"], members["w"]
         deaths = (
@@ -115,6 +116,12 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         "upper": np.where(free, np.inf, space.upper[owners]),
         "reach": space.reach[owners],
     }
+    structure = tuple(owners.tolist()), tuple(np.unique(owners[free]).tolist()), tuple(members)
+    objective: Schedule | Joint
+    if schedule is None:
+        objective = Lives(*structure, law, space.coordinates)
+    else:
+        objective = Populations(*structure, schedule) if groups else schedule
     if groups:
         used, offered, deaths = (groups.totals(v) for v in (used, offered, deaths))
     n = used.astype(int)
@@ -127,9 +134,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         source=source,
         data=data,
         space=space,
-        objective=member
-        if isinstance(member, Schedule) and not groups
-        else Joint(member, tuple(owners.tolist()), tuple(members)),
+        objective=objective,
         index=index,
         groups=groups,
         terms=terms,

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
 from jaxmort.engine.backend import Arrays, Batch, aligned_zeros, shape_for
-from jaxmort.engine.joint import Joint, block_size
+from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Schedule
 from jaxmort.engine.starts import Space
 from jaxmort.fitting import cells, records
@@ -98,9 +98,8 @@ class Problem:
 
     def _batch(self, fits: np.ndarray) -> Batch:
         rows = self.gather(self.members, fits)
-        if self.groups:
-            slots = rows["w"].shape[1]
-            size = block_size(slots, rows["w"][0, 0].size)
+        if self.groups and isinstance(self.objective, Joint):
+            size = self.objective.block_size(rows["w"].shape[1], rows["w"][0, 0].size)
             rows["design"] = self.design.in_blocks(self.groups, fits, size)
         return Batch(rows | {"floor": self.floor[fits], "per_cell": 1 / np.maximum(self.n[fits], 1)}, self.shared)
 

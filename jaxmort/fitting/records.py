@@ -12,7 +12,7 @@ _AT_ONCE = 2**15  # records whose intermediate values stay in the cache
 
 
 def pack(data: Records, options: Options) -> Arrays:
-    """The arrays of `Lifetime`, which are the data's own where nothing needs to change."""
+    """The arrays of `Lives`, which are the data's own where nothing needs to change."""
     if options.loss is not None or options.rate != "auto":
         raise InputError("individual records have one likelihood; for loss= or rate=, fit records.to_counts()")
     entry, leave, event, weight = data.entry, data.exit, data.event, data.weight

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxmort.data.container import Data
 from jaxmort.engine.backend import Arrays, Batch, apply
-from jaxmort.engine.joint import Joint
+from jaxmort.engine.joint import Joint, Populations
 from jaxmort.engine.objective import Schedule
 from jaxmort.fitting.cells import observe
 from jaxmort.losses import Loss
@@ -38,7 +38,7 @@ def rewound(rng: np.random.Generator, key: str, run: int) -> np.random.Generator
     return rng
 
 
-def _means(objective: Schedule | Joint, data: Arrays) -> Arrays:
+def _means(objective: Schedule | Populations, data: Arrays) -> Arrays:
     fitted = objective.fitted(data["theta"], data)
     return {"f": fitted[0], "phi": jnp.broadcast_to(jnp.asarray(fitted[1], float)[..., None], fitted[0].shape)}
 
