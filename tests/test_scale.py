@@ -242,3 +242,11 @@ def test_progress_bar(fit, capsys):
     assert "bootstrap: 100%" in capsys.readouterr().err
     fit.bootstrap(10, progress=False)
     assert capsys.readouterr().err == ""
+
+
+def test_a_checkpoint_resumes_where_qr_chooses_other_signs(denmark, tmp_path, monkeypatch):
+    options = {"formulas": {"a": "sex * year", "b": "sex"}, "ages": AGES, "rate": "midpoint", "checkpoint": tmp_path}
+    first = jm.fit("gompertz", denmark, **options)
+    qr = np.linalg.qr
+    monkeypatch.setattr(np.linalg, "qr", lambda table, mode: -qr(table, mode))
+    np.testing.assert_allclose(jm.fit("gompertz", denmark, **options).params, first.params, rtol=1e-10)

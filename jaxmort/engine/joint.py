@@ -47,6 +47,10 @@ class Joint(Objective):
     def _dimensions(self) -> int:
         return len(set(self.owners))
 
+    @property
+    def _owned(self) -> np.ndarray:
+        return np.equal.outer(range(self._dimensions), self.owners).astype(float)
+
     def _span(self, coordinate: int) -> slice:
         first = self.owners.index(coordinate)
         return slice(first, first + self.owners.count(coordinate))
@@ -78,8 +82,10 @@ class Joint(Objective):
         Derivatives by `shift`, which is added to the coordinates, are each member's by its own. A coordinate that all
         members share stays one number, so what follows from it alone is computed once.
         """
-        spans = [self._span(p) for p in range(self._dimensions)]
-        own = [theta[s] @ block["design"][s] if p in self.modelled else theta[s.start] for p, s in enumerate(spans)]
+        own = [
+            (theta * mask) @ block["design"] if p in self.modelled else theta[self._span(p).start]
+            for p, mask in enumerate(self._owned)
+        ]
         own = own if shift is None else [value + step for value, step in zip(own, shift)]
         axes = [0 if value.ndim else None for value in own]
         rows = {name: block[name] for name in self.varying}
@@ -87,7 +93,7 @@ class Joint(Objective):
 
     def _gradient(self, design: Array, slopes: Array) -> Array:
         """Σ X·g, from `slopes` by coordinate and member."""
-        return jnp.sum(once(slopes) @ design.T * np.equal.outer(range(self._dimensions), self.owners), axis=0)
+        return jnp.sum(once(slopes) @ design.T * self._owned, axis=0)
 
     def _sandwich(self, design: Array, entries: Array, place: np.ndarray) -> Array:
         """Σ X·M·Xᵀ, where the members' M[p, q] are `entries[place[p, q]]`."""

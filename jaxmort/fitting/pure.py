@@ -20,7 +20,7 @@ from jaxmort.engine.scoring import Scoring, floor
 from jaxmort.engine.search import TOLERANCE
 from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import Status
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import InputError
 from jaxmort.fitting.options import Options, one_of
 from jaxmort.fitting.parameters import declared
 from jaxmort.fitting.preparation import prepare
@@ -28,6 +28,7 @@ from jaxmort.fitting.problem import Problem
 from jaxmort.fitting.solving import components_of, number_of_starts
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
+from jaxmort.laws.parameter import with_defaults
 from jaxmort.losses import LOSSES
 from jaxmort.numerics import floating
 
@@ -191,11 +192,7 @@ def log_likelihood(
     assert isinstance(objective, Schedule)
 
     def loglik(params: Mapping[str, Any], deaths: Any, exposure: Any) -> Array:
-        given = {name: p.fixed for name, p in names.items() if p.fixed is not None} | dict(params)
-        for name in given.keys() - names.keys():
-            raise unknown(f"parameter of {law.name}", name, names)
-        if missing := [name for name in names if name not in given]:
-            raise InputError(f"{law.name} needs a value for {', '.join(missing)}")
+        given = with_defaults(law.name, names, params)
         data = _cells(problem, floating(jnp.asarray(deaths)), floating(jnp.asarray(exposure)))
         data["fixed"] = jnp.array([given[name] for name in names], float)
         total = -objective.value(jnp.zeros(0), data) - jnp.sum(

@@ -7,11 +7,12 @@ import numpy as np
 
 from jaxmort.data.container import Data
 from jaxmort.data.reading import read
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import InputError
 from jaxmort.fitting.options import number, one_of
 from jaxmort.fitting.result import Fit
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
+from jaxmort.laws.parameter import with_defaults
 from jaxmort.laws.relational import MODELS, related, shifted, tabulated
 from jaxmort.lifetables.conversions import probabilities, rates
 
@@ -34,9 +35,7 @@ def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
         law, given, origin = get(standard[0]), standard[1], 0.0
     else:
         return None
-    values = {name: p.fixed for name, p in law.parameters.items()} | dict(given)
-    for name in values.keys() - law.parameters.keys():
-        raise unknown(f"parameter of {law.name}", name, law.parameters)
+    values = with_defaults(law.name, law.parameters, given)
     return law, {name: number(f"the standard's {name}", value) for name, value in values.items()}, origin
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, jvp, lax
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws.parameter import Domain, Parameter, Range, as_parameter
+from jaxmort.laws.parameter import Domain, Parameter, Range, as_parameter, with_defaults
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import FROM_ZERO, floating, gauss_legendre, integrate, log1p, once, slope
 
@@ -157,11 +157,7 @@ class Law:
         return f"<Law {self.name}({', '.join(self.parameters)}){self.formula and ': '}{self.formula}>"
 
     def _evaluate(self, curve: Curve, params: Params, x: Any) -> Array:
-        given = {name: p.fixed for name, p in self.parameters.items() if p.fixed is not None} | dict(params)
-        for name in given.keys() - self.parameters.keys():
-            raise unknown(f"parameter of {self.name}", name, self.parameters)
-        if missing := [name for name in self.parameters if name not in given]:
-            raise InputError(f"{self.name} needs a value for {', '.join(missing)}")
+        given = with_defaults(self.name, self.parameters, params)
         x, *values = (floating(jnp.asarray(value)) for value in (x, *given.values()))
         if all(value.ndim == 0 for value in values):
             return curve(dict(zip(given, values)), x)

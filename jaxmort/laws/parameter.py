@@ -1,8 +1,9 @@
 """A law's parameters and their domains."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from math import inf
-from typing import Literal
+from typing import Any, Literal
 
 from jaxmort.errors import InputError, unknown
 
@@ -77,3 +78,13 @@ def as_bounds(name: str, pair: object) -> Range:
     if not bounds[0] < bounds[1]:
         raise InputError(f"the bounds of {name} must rise, not {pair!r}; use fixed= to hold it at one value")
     return bounds
+
+
+def with_defaults(law: str, parameters: Mapping[str, Parameter], given: Mapping[str, Any]) -> dict[str, Any]:
+    """A value for every parameter, in their order: the one given, or else that at which the law fixes it."""
+    values = {name: p.fixed for name, p in parameters.items()} | dict(given)
+    for name in values.keys() - parameters.keys():
+        raise unknown(f"parameter of {law}", name, parameters)
+    if missing := [name for name, value in values.items() if value is None]:
+        raise InputError(f"{law} needs a value for {', '.join(missing)}")
+    return values

@@ -11,10 +11,11 @@ from jaxmort.cohorts import environment
 from jaxmort.cohorts.curves import Curves
 from jaxmort.data.keys import UNKEYED, describe, index_rows, key_frame, subset
 from jaxmort.engine.backend import kernel
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import InputError
 from jaxmort.fitting.options import number
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law, Params
+from jaxmort.laws.parameter import with_defaults
 from jaxmort.simulation.terms import Kind, terms, thresholds
 
 SPAN = 150  # the years for which lives are followed by default
@@ -65,12 +66,8 @@ def _parameters(law: Law, params: Any, cohort: Any) -> pd.DataFrame:
     params = params.rename_axis([UNKEYED]) if list(params.index.names) == [None] else params
     if None in params.index.names:
         raise InputError("every level of the index of params needs a name, which becomes a key")
-    for name in params.columns.difference(list(law.parameters)):
-        raise unknown(f"parameter of {law.name}", name, law.parameters)
-    fixed = {name: p.fixed for name, p in law.parameters.items() if name not in params}
-    if missing := [name for name, value in fixed.items() if value is None]:
-        raise InputError(f"{law.name} needs a value for {', '.join(missing)}")
-    keys, params = key_frame(params.index), params.assign(**fixed)
+    values = with_defaults(law.name, law.parameters, params)
+    keys, params = key_frame(params.index), params.assign(**{k: v for k, v in values.items() if k not in params})
     if cohort is not None:
         born = np.atleast_1d(cohort)
         if "cohort" in keys or born.dtype.kind not in "iu" or born.ndim != 1 or not len(born):

@@ -86,3 +86,12 @@ def test_counts_agree_with_a_cell_by_cell_sum():
             died = (part["event"] * part["exit"].between(low, high, inclusive="right")) @ part["weight"]
             assert data.values["exposure"][arm, i] == pytest.approx(lived, rel=1e-12, abs=0)
             assert data.values["deaths"][arm, i] == pytest.approx(died, rel=1e-12, abs=0)
+
+
+def test_records_and_the_table_that_they_came_from_do_not_change_each_other():
+    table = pd.DataFrame({"entry": [1.0, 2], "exit": [3.0, 4], "event": [1, 0], "Dose": [0.5, 0.7]}, index=[7, 7])
+    before = table.copy()
+    records = jm.read(table, by="dose")
+    pd.testing.assert_frame_equal(table, before)
+    table.iloc[0] = 0
+    assert records.to_frame().iloc[0].to_dict() == {"entry": 1, "exit": 3, "event": 1, "weight": 1, "dose": 0.5}
