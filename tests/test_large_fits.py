@@ -10,14 +10,13 @@ import pytest
 from test_joint import poisson_glm
 
 import jaxmort as jm
-from jaxmort.engine import joint
-from jaxmort.engine.large import is_large
+from jaxmort.engine import joint, large
 
 FORMULAS = {"a": "smoker + born", "b": "smoker"}
 
 
-def is_in_blocks(fit, position=0):
-    return is_large(fit._problem.objective, fit._problem.batch(np.array([position])))
+def is_large(fit):
+    return large.is_large(fit._problem.objective, fit._problem.batch(np.array([0])))
 
 
 def gompertz_lives(count, seed=0):
@@ -75,7 +74,7 @@ def fit(lives):
 
 def test_records_in_blocks_match_the_closed_form(lives, fit):
     expected = by_newton(lives)
-    assert is_in_blocks(fit)
+    assert is_large(fit)
     assert_is_the_optimum(fit.coef, expected)
     for kind in ("model", "sandwich"):
         scale = np.sqrt(np.outer(*[np.diag(expected[kind])] * 2))
@@ -157,7 +156,9 @@ def test_a_large_fit_with_nothing_free_has_a_likelihood(lives):
     assert fit.stats["loglik"].item() == pytest.approx(expected)
 
 
-def test_schedules_in_blocks_are_a_poisson_glm(denmark, monkeypatch):
+@pytest.mark.parametrize("on_host", [True, False])
+def test_schedules_in_blocks_are_a_poisson_glm(denmark, monkeypatch, on_host):
+    monkeypatch.setattr(large, "_MOST_IN_LANES", 0 if on_host else 1000)
     monkeypatch.setattr(joint, "_BLOCK_CELLS", 1024)
     fit = jm.fit("gompertz", denmark, formulas={"a": "year", "b": "sex"}, ages=(60, 89), rate="midpoint")
     t = fit.data.to_frame()
@@ -165,7 +166,7 @@ def test_schedules_in_blocks_are_a_poisson_glm(denmark, monkeypatch):
     design = np.column_stack([x**0, t["year"], x, x * (t["sex"] == "male")])
     beta, se = poisson_glm(design, deaths, exposure)
     mean = exposure * np.exp(design @ beta)
-    assert is_in_blocks(fit)
+    assert is_large(fit) == on_host
     np.testing.assert_allclose(fit.coef[["estimate", "se"]].T, [beta, se], rtol=1e-6)
     np.testing.assert_allclose(
         fit.stats[["deviance", "dispersion"]].iloc[0],

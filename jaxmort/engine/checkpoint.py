@@ -46,7 +46,7 @@ class Checkpoint:
             raise InputError(f"cannot use {folder} as a checkpoint: {error.strerror}") from error
         if not same:
             raise InputError(
-                f"the checkpoint in {folder} was made from other data or options; "
+                f"the checkpoint in {folder} was made from other data or options, or by another version of jaxmort; "
                 "repeat that call, or name another folder"
             )
 

@@ -59,7 +59,8 @@ class Joint(Objective):
         """How many of a fit's members, of so many cells each, are taken at a time."""
         numbers = self.numbers_per_cell * math.comb(self._dimensions + 1, 2)
         room = min(_BLOCK_CELLS, _BLOCK_NUMBERS // max(numbers, 1)) // cells
-        most = 2 ** max(room, 1).bit_length() // 2
+        most = 2 ** (max(room, 1).bit_length() - 1)
+        # The fewest blocks of one size. Slots are a small multiple of a power of two, so that is `most` or near it.
         return slots // next(count for count in range(-(-slots // most), slots + 1) if slots % count == 0)
 
     def _blocks(self, function: Callable[[Array, Arrays], Any], theta: Array, data: Arrays) -> Any:

@@ -1,7 +1,6 @@
-"""Joint fits of several blocks of members, whose sums are taken a block at a time on every core.
+"""Joint fits of thousands of members, whose sums are taken a block at a time on every core.
 
-Only the arithmetic of one block is compiled, and so serves any number of members. The solver's steps are few and
-cheap beside it, and run on the host.
+Only the arithmetic of one block is compiled. The solver's steps are few and cheap beside it, and run on the host.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,9 +17,14 @@ from jaxmort.engine.runner import on_every_core
 from jaxmort.engine.scoring import Progress, Scoring
 from jaxmort.engine.status import Status
 
+_MOST_IN_LANES = 2048  # members whose sums take too little time to pay for a step on the host
+
 
 def is_large(objective: Objective, batch: Batch) -> bool:
-    return isinstance(objective, Joint) and batch.rows["design"].shape[1] > 1
+    if not isinstance(objective, Joint):
+        return False
+    _, blocks, _, size = batch.rows["design"].shape
+    return blocks > 1 and blocks * size > _MOST_IN_LANES
 
 
 def _quadratic(objective: Objective, data: Arrays) -> Quadratic:
@@ -50,7 +54,7 @@ class LargeFit:
             return jax.tree.map(lambda *each: np.sum(each, axis=0), *parts)
 
     def quadratic(self, theta: Any, data: Arrays) -> Quadratic:
-        # Any further array would make this another kernel for each caller.
+        """As `Joint.quadratic`, which reads only shared arrays and members. Any others would compile it again."""
         return self.total(_quadratic, self.shared | {"theta": theta})
 
     def minimise(self, method: Scoring, theta: Any, limits: Arrays) -> Progress:

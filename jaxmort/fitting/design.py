@@ -142,15 +142,13 @@ def _triangle(
 ) -> np.ndarray:
     """For each fit, the R of the QR factors of its terms and a column of ones, over its `used` informative members."""
     size, scale = values.shape[1] + 1, 1 / np.sqrt(np.maximum(used[fits, None], 1))
-    parts: list[Any] = []
-    for _, members, real in groups.windows(fits, 4096):
-        table = np.empty((len(fits), size, real.shape[1])).mT  # by columns, as LAPACK holds it
-        table[..., -1] = (real & informative[members]) * scale
-        np.multiply(values[members].mT, table.mT[:, -1:], out=table.mT[:, :-1])
-        # The first rows settle the signs, so they stay as they are. Any others can give way to their own R.
-        parts.append(np.linalg.qr(table, mode="r") if parts else table)
-    parts.append(np.zeros((len(fits), max(size - parts[0].shape[1], 0), size)))
-    return np.asarray(np.linalg.qr(np.concatenate(parts, axis=1), mode="r"))
+    # By columns, as LAPACK holds it. Factoring by parts is quicker, but may give other signs than a checkpoint's.
+    table = np.zeros((len(fits), size, max(groups.slots[fits].max(), size)))
+    for slots, members, real in groups.windows(fits):
+        part = table[..., slots][..., : real.shape[1]]
+        part[:, -1] = (real & informative[members]) * scale
+        np.multiply(values[members].mT, part[:, -1:], out=part[:, :-1])
+    return np.asarray(np.linalg.qr(table.mT, mode="r"))
 
 
 def _orthonormal(r: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

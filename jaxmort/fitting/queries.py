@@ -130,10 +130,11 @@ class Query(NamedTuple):
             for name, values in self.subjects.rows.items()
         }
         rows["theta"] = theta.reshape(np.prod(lead), theta.shape[-1])
-        if isinstance(self.quantity, Coefficients) and not any(self.quantity.logged):  # a matrix is its own gradient
-            result = (
-                rows["transform"] if function is gradients_of else matvec(rows["transform"], rows["theta"][:, None])
-            )
+        linear = isinstance(self.quantity, Coefficients) and not any(self.quantity.logged)  # not worth compiling
+        if linear and function is values_of:
+            result = matvec(rows["transform"], rows["theta"][:, None])
+        elif linear and function is gradients_of:
+            result = rows["transform"]
         else:
             result = apply(function, self.quantity, Batch(rows, self.shared), self.weight)
         result[np.isnan(rows["theta"]).any(axis=1)] = np.nan

@@ -47,7 +47,8 @@ def binned(records: Arrays, fit_of: np.ndarray, count: int) -> Arrays:
             cell = np.minimum(position.astype(int), _SKETCH_CELLS - 1)
             place = offset + cell
             sums[1:] += [np.bincount(place, v, sums.shape[1]) for v in (weight, weight * (position - cell))]
-        sums[0] += np.bincount(place, w * records["y"][some], sums.shape[1])
+            if name == "exit":
+                sums[0] += np.bincount(place, w * records["y"][some], sums.shape[1])
     deaths, number, part = sums.reshape(3, count, -1)
     beyond = np.cumsum(number[:, ::-1], axis=1)[:, ::-1] - number
     exposure = np.maximum(width * (part + beyond), 0)
