@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -16,6 +17,7 @@ settings.load_profile("seeded")
 
 def pytest_configure(config):
     """Compiling takes most of the time, so the workers and subprocesses of one run share a cache."""
+    gc.set_threshold(50_000)  # tracing makes many small objects that live on, and are slow to search for cycles
     os.environ["MPLBACKEND"] = "agg"
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
