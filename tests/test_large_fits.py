@@ -11,6 +11,8 @@ from test_joint import poisson_glm
 
 import jaxmort as jm
 from jaxmort.engine import joint, large
+from jaxmort.fitting.options import Options
+from jaxmort.fitting.preparation import prepare
 
 FORMULAS = {"a": "smoker + born", "b": "smoker"}
 
@@ -181,3 +183,14 @@ def test_optax_and_profiles_see_all_blocks(lives, fit):
     assert slow.stats["loglik"].item() == pytest.approx(by_newton(lives)["loglik"], abs=1e-4)
     profile, delta = (fit.interval("coef", method=method) for method in ("profile", "delta"))
     np.testing.assert_allclose((profile - delta).div(fit.coef["se"], axis=0), 0, atol=0.05)
+
+
+def test_the_solvers_columns_come_from_one_qr_of_the_whole_table():
+    """A checkpoint without a frame relies on its signs. Here some pivots are zero, so factors by parts would differ."""
+    row = np.arange(12_000)
+    table = pd.DataFrame({"entry": 0, "exit": 1, "event": 1, "dose": row % 4, "weight": 1.0 * (row >= 8)})
+    problem = prepare(jm.laws.get("constant"), jm.read(table), Options(formulas={"c": "C(dose, contr.poly)"}))
+    weight = table[["weight"]].to_numpy() / np.sqrt(11_992)
+    whole = np.column_stack([problem.terms.matrices["c"] * weight, weight])
+    r = np.linalg.qr(np.pad(whole, ((0, problem.groups.slots[0] - len(row)), (0, 0))), mode="r")
+    np.testing.assert_allclose(problem.design.transform[0] @ r[:4, :4], np.eye(4), atol=1e-12)
