@@ -5,7 +5,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations_with_replacement
 from typing import Any
 
 import jax
@@ -102,10 +101,11 @@ class Joint(Objective):
         # One product serves every pair of coefficients of which one has entries of 1.
         parts = [entries @ design.T]
         index = place[owners[:, None], owners] * len(k) + np.where(np.isin(owners, self.modelled), k, k[:, None])
-        for p, q in combinations_with_replacement(self.modelled, 2):
-            rows, columns, before = self._span(p), self._span(q), sum(part.size for part in parts)
-            parts.append((design[rows] * entries[place[p, q]]) @ design[columns].T)
-            index[rows, columns] = before + np.arange(parts[-1].size).reshape(parts[-1].shape)
+        for i, p in enumerate(self.modelled):  # the matrix is symmetric, so each band starts at the diagonal
+            rows, later, before = self._span(p), self.modelled[i:], sum(part.size for part in parts)
+            weighted = jnp.concatenate([design[self._span(q)] * entries[place[p, q]] for q in later])
+            parts.append(design[rows] @ weighted.T)
+            index[rows, np.isin(owners, later)] = before + np.arange(parts[-1].size).reshape(parts[-1].shape)
         index = np.where(k[:, None] <= k, index, index.T)
         return jnp.concatenate([part.ravel() for part in parts])[index]
 
