@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 import pandas as pd
@@ -59,7 +60,7 @@ def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dic
     # This is the one copy of the covariates, which later changes to the user's table must not reach.
     context = {name: value for name, value in table.context.items() if name not in others}
     covariates = pd.DataFrame(others | context, index=frame.index, copy=True)
-    covariates.index = pd.RangeIndex(len(frame))
+    covariates.index, covariates.attrs = pd.RangeIndex(len(frame)), deepcopy(frame.attrs)
     if "entry" not in roles and "entry" not in options.columns:
         for name in [name for name in others if re.search("entry|enter|start|begin", name, re.I)][:1]:
             warn(

@@ -95,3 +95,11 @@ def test_records_and_the_table_that_they_came_from_do_not_change_each_other():
     pd.testing.assert_frame_equal(table, before)
     table.iloc[0] = 0
     assert records.to_frame().iloc[0].to_dict() == {"entry": 1, "exit": 3, "event": 1, "weight": 1, "dose": 0.5}
+
+
+def test_covariates_keep_a_copy_of_the_tables_attrs():
+    table = pd.DataFrame({"entry": [1.0, 2], "exit": [3.0, 4], "event": [1, 0], "dose": [0.5, 0.7]})
+    table.attrs["source"] = ["register"]
+    records = jm.read(table)
+    table.attrs["source"].clear()
+    assert records.covariates.attrs == {"source": ["register"]}
