@@ -83,6 +83,11 @@ def _compiler_options() -> dict[str, Any]:
     return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
 
 
+def power_of_two(limit: int) -> int:
+    """The largest that does not exceed `limit`, and at least 1."""
+    return 2 ** (max(limit, 1).bit_length() - 1)
+
+
 def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     """How many problems of this size one call holds, and how many of them are worked on at once.
 
@@ -91,8 +96,8 @@ def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     """
     numbers = max(sum(int(np.prod(values.shape[1:])) for values in rows.values()), 1)
     most, budget, lanes = (1024, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
-    capacity = min(most, 2 ** max(budget // numbers, 1).bit_length() // 2)
-    return capacity, max(1, min(lanes, capacity // 16) // 2 ** (weight.bit_length() - 1))
+    capacity = min(most, power_of_two(budget // numbers))
+    return capacity, max(1, min(lanes, capacity // 16) // power_of_two(weight))
 
 
 class _Kernel:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.backend import Arrays, power_of_two
 from jaxmort.engine.objective import Cells, Misfit, Objective, Quadratic, Schedule
 from jaxmort.numerics import once
 
@@ -57,8 +57,7 @@ class Joint(Objective):
     def block_size(self, slots: int, cells: int) -> int:
         """How many of a fit's members, of so many cells each, are taken at a time."""
         numbers = self.numbers_per_cell * math.comb(self._dimensions + 1, 2)
-        room = min(_BLOCK_CELLS, _BLOCK_NUMBERS // max(numbers, 1)) // cells
-        most = 2 ** (max(room, 1).bit_length() - 1)
+        most = power_of_two(min(_BLOCK_CELLS, _BLOCK_NUMBERS // max(numbers, 1)) // cells)
         # The fewest blocks of one size. Slots are a small multiple of a power of two, so that is `most` or near it.
         return slots // next(count for count in range(-(-slots // most), slots + 1) if slots % count == 0)
 

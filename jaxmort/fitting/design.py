@@ -76,7 +76,7 @@ class Design(NamedTuple):
 
     Attributes:
         labels, owners: Each coefficient's parameter and term, and the position of that parameter.
-        columns: For each free parameter, the raw values of its terms by member.
+        columns: The raw values of the terms by member, as from `columns_of`.
         transform: By fit, the matrix from the solver's coordinates to the coefficients.
         lift: By fit, the coordinates that give every member a parameter of 1 on its link's scale.
         collinear: By fit, whether some terms cannot be told apart.

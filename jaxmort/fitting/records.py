@@ -33,7 +33,10 @@ def pack(data: Records, options: Options) -> Arrays:
 
 
 def binned(records: Arrays, fit_of: np.ndarray, count: int) -> Arrays:
-    """`x`, `deaths` and `exposure` of each of `count` fits, in even cells over the ages of all packed records."""
+    """`x`, `deaths` and `exposure` of each of `count` fits, in even cells over the ages of all packed records.
+
+    `Records.to_counts` takes any edges, and for that must search them, which takes several times as long.
+    """
     low = records["entry"].min()
     width = (records["exit"].max() - low) / _SKETCH_CELLS
     # By fit and cell: the deaths, the weight that leaves less that which enters, and the same times the way across.
