@@ -2,15 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-all lint
+.PHONY: demo test lint
 
 demo: .venv/installed
 	$(BIN)/jaxmort fit gamma_gompertz_makeham --example denmark --ages 30-99 --bootstrap 200 --plot --out demo --force
 
 test: .venv/installed-for-tests
-	$(PYTEST) -m "not thorough"
-
-test-all: .venv/installed-for-tests
 	$(PYTEST)
 
 lint: .venv/installed-for-tests

@@ -9,14 +9,18 @@ from uuid import uuid4
 
 
 @contextmanager
-def atomically(path: Path) -> Iterator[BinaryIO]:
-    """A file to write that takes the place of `path` only if the block ends without an error."""
+def atomically(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
+    """A file to write that takes the place of `path` only if the block ends without an error.
+
+    A `durable` file is on the disk by then, and so survives a loss of power.
+    """
     partial = path.with_name(f".{path.name[:100]}.{uuid4().hex[:12]}.partial")
     try:
         with partial.open("xb") as file:
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

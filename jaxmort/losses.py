@@ -1,6 +1,6 @@
 """Losses: how far the fitted value `f` of a cell lies from the observed `y`, which has the weight `w`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.numerics import failure, log, log1p, log1prel, log_gamma, stirling_remainder
+from jaxmort.programs.plain import Axes, Axis
 
 # What the law supplies for a cell: its rate (or q, for data given in q or l), its cumulative hazard, the share of the
 # first age's survivors who die in it, or the cumulative hazard from the first age to its end.
@@ -74,6 +75,10 @@ class Loss:
     def counts(self) -> bool:
         """Whether this is a likelihood for counts of deaths, whose variance follows from their mean."""
         return self.family not in ("normal", "laplace")
+
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        """For a kernel of a loss alone, every array of which runs over the cells."""
+        return dict.fromkeys(shapes, (Axis("cells"),))
 
     def constant(self, y: Array, w: Array) -> Array:
         """What minus a cell's log-likelihood holds beside `unit` and `saturated`."""

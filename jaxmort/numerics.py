@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxmort.programs.tracing import is_plain, on_cpu
+
 Unary = Callable[[Any], Array]
 
 
@@ -40,7 +42,7 @@ def namespace(x: Any) -> Any:
 
 
 def _needs_care(x: Array) -> bool:
-    return x.dtype == np.float64 and jax.default_backend() == "cpu"
+    return x.dtype == np.float64 and not is_plain() and on_cpu()
 
 
 def once(x: Array) -> Array:
@@ -53,7 +55,7 @@ def _differentiated_as(reference: Unary, function: Unary) -> Unary:
     result = jax.custom_jvp(jax.jit(lambda x: once(function(x))))
     derivative = jax.jit(lambda x: once(slope(reference, x)[1]))
     result.defjvp(lambda primals, tangents: (result(*primals), derivative(*primals) * tangents[0]))
-    return wraps(function)(lambda x: result(floating(x)))
+    return wraps(function)(lambda x: (reference if is_plain() else result)(floating(x)))
 
 
 def _elementwise(function: Unary) -> Unary:

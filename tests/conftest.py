@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import jaxmort as jm
+from jaxmort.programs import choice
 
 SHARED = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -16,13 +17,28 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
-    """Compiling takes most of the time, so the workers and subprocesses of one run share a cache."""
+    """The workers and subprocesses of one run share a cache, which starts empty and is not the user's."""
     gc.set_threshold(50_000)  # tracing makes many small objects that live on, and are slow to search for cycles
     os.environ["MPLBACKEND"] = "agg"
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
-        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    if not hasattr(config, "workerinput"):
+        import matplotlib
+
+        os.environ["MPLCONFIGDIR"] = matplotlib.get_cachedir()  # or its list of fonts would be built again
+        folder = os.environ["XDG_CACHE_HOME"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def _no_past():
+    """How a test's small jobs run must not depend on the tests before it."""
+    choice.spent.entries.clear()
+
+
+@pytest.fixture(params=["numpy", "compiled"])
+def engine(request, monkeypatch):
+    """Run a test in both ways, whatever the size of its jobs."""
+    monkeypatch.setenv("JAXMORT_ENGINE", request.param)
+    return request.param
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,6 @@ import io
 import os
 import shlex
 import signal
-import stat
 import subprocess
 import sys
 import time
@@ -17,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmort as jm
-from jaxmort.cli import cache, console, notation, sheets
+from jaxmort.cli import console, notation, sheets
 from jaxmort.cli.app import main
 from jaxmort.cli.flags import Model, Source
 from jaxmort.cli.modelling import built_law, fit_options
@@ -344,52 +343,3 @@ def test_a_cluster_gives_the_same_result(run):
         assert "cannot reach a Dask scheduler" in run(f"{line} --scheduler {misspelt}").err
     assert run(f"{line} --out here").status == 0
     assert Path("there/intervals.csv").read_text() == Path("here/intervals.csv").read_text()
-
-
-COMPILE = """
-import jax
-from jaxmort.cli import cache
-cache.configure(True)
-jax.jit(lambda x: x + 1)(1)
-"""
-
-
-def test_the_cache_is_private_and_keeps_every_compilation(tmp_path):
-    python(["-c", COMPILE], tmp_path).check_returncode()
-    folder = tmp_path / "cache" / "jaxmort"
-    assert stat.S_IMODE(folder.stat().st_mode) == 0o700
-    assert list(folder.iterdir())
-
-
-@pytest.fixture
-def settings(monkeypatch, tmp_path):
-    """A stand-in for JAX's settings, with the cache folder under a temporary one."""
-    values = {"jax_compilation_cache_dir": None, "jax_enable_compilation_cache": True}
-    config = type("Config", (), {"values": values, "update": values.__setitem__})
-    monkeypatch.setattr("jax.config", config)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    return values
-
-
-def test_the_cache_respects_the_user(settings, tmp_path):
-    cache.configure(False)
-    assert settings["jax_compilation_cache_dir"] is None
-    settings["jax_compilation_cache_dir"] = "mine"
-    cache.configure(True)
-    assert settings == {"jax_compilation_cache_dir": "mine", "jax_enable_compilation_cache": True}
-    cache.configure(False)
-    assert not settings["jax_enable_compilation_cache"]
-    assert not list(tmp_path.iterdir())
-
-
-@pytest.mark.skipif(os.name == "nt", reason="Windows has no modes")
-@pytest.mark.parametrize("fault", ["writable", "writable parent", "foreign"])
-def test_a_cache_that_others_control_is_not_used(settings, tmp_path, monkeypatch, fault):
-    (tmp_path / "jaxmort").mkdir(mode=0o700)
-    if fault == "foreign":
-        monkeypatch.setattr(os, "getuid", lambda: tmp_path.stat().st_uid + 1)
-    else:
-        (tmp_path / "jaxmort" if fault == "writable" else tmp_path).chmod(0o777)
-    with pytest.warns(UserWarning, match="not cached"):
-        cache.configure(True)
-    assert settings["jax_compilation_cache_dir"] is None

@@ -208,7 +208,6 @@ def test_a_falling_hazard_and_rates_above_one():
     assert jm.fit("gompertz", data, loss="binomial").stats.loc["steep", "left_out"] == (steep["deaths"] > 2e5).sum()
 
 
-@pytest.mark.thorough
 def test_heligman_pollard_on_abridged_ages_and_in_a_village(women_2012):
     single = women_2012.to_frame()
     group = pd.cut(single["age"], [0, 1, *range(5, 90, 5), np.inf], right=False)
@@ -231,7 +230,6 @@ def test_heligman_pollard_on_abridged_ages_and_in_a_village(women_2012):
     assert not np.isfinite(fit.se.loc["village", unknown]).any()
 
 
-@pytest.mark.thorough
 def test_a_larger_mixture_never_fits_worse_and_keeps_its_order(denmark):
     data = denmark.select(sex="male", year=[1974, 1990, 2012])
     fits = [jm.fit(f"gompertz_mixture_{count}", data.between(0, 98), search=2) for count in (2, 3)]

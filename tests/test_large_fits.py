@@ -177,7 +177,6 @@ def test_schedules_in_blocks_are_a_poisson_glm(denmark, monkeypatch, on_host):
     )
 
 
-@pytest.mark.thorough
 def test_optax_and_profiles_see_all_blocks(lives, fit):
     slow = jm.fit("gompertz", lives, formulas=FORMULAS, optimizer=optax.lbfgs())
     assert slow.stats["loglik"].item() == pytest.approx(by_newton(lives)["loglik"], abs=1e-4)

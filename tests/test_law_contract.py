@@ -60,7 +60,7 @@ KINDS = ["makeham", "gamma_gompertz_makeham", "mitra", "scholey", "siler", "heli
 KINDS += ["discrete_gompertz_mixture_2", "lognormal frailty"]
 
 
-@pytest.mark.parametrize("name", [n if n in KINDS else pytest.param(n, marks=pytest.mark.thorough) for n in CASES])
+@pytest.mark.parametrize("name", CASES)
 def test_recovery_alone_and_in_a_batch(name, quick_jit):
     case, law = CASES[name], law_of(name)
     edges = np.arange(case.ages[0], case.ages[1] + 2.0)

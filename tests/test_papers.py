@@ -45,7 +45,6 @@ def sweden_2010(hmd):
     return hmd("SWE").select(sex="total", year=2010)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("form", "squares"),
     [("", [5.2075, 3.6436, 2.9261, 2.0233]), ("discrete_", [5.2093, 3.6464, 2.9267, 1.9943])],
@@ -72,7 +71,6 @@ def test_avraam(sweden_2010, form, squares):
         assert fits[1].predict("component_share", [0]).iloc[3, 0] == pytest.approx(0.993, abs=6e-4)
 
 
-@pytest.mark.thorough
 @pytest.mark.parametrize("loss", ["deaths", "survivors"])
 @pytest.mark.filterwarnings("ignore::jaxmort.DataWarning")
 def test_avraam_on_deaths_and_survivors(sweden_2010, loss):
@@ -203,7 +201,7 @@ HANNERZ = {
 }
 
 
-@pytest.mark.parametrize(("sex", "chosen"), [("female", "W2"), pytest.param("male", "M6", marks=pytest.mark.thorough)])
+@pytest.mark.parametrize(("sex", "chosen"), [("female", "W2"), ("male", "M6")])
 def test_hannerz_section_3(sex, chosen):
     table = jm.datasets.swedish_insured_1982().select(sex=sex).to_frame()
     data = jm.read(table.assign(age=table["age"] + 2, width=1))

@@ -4,12 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from jax import Array
 
-from jaxmort.engine.backend import kernel
+from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.laws.frailty import gamma_transform
 from jaxmort.numerics import gauss_legendre
+from jaxmort.programs.choice import compiling
 
 _NODES, _WEIGHTS = gauss_legendre(12)
+
+
+def _transformed(_: None, row: Arrays) -> Array:
+    return gamma_transform(row["sigma2"], row["level"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +59,11 @@ class Curves:
         return self.step(self.level, x) * self.selection(x) + self.step(self.disaster, x)
 
     def cumulative_hazard(self, x: np.ndarray) -> np.ndarray:
-        return kernel(gamma_transform)(self.sigma2, self.integral(self.level, x)) + self.integral(self.disaster, x)
+        level = self.integral(self.level, x)
+        rows = {"sigma2": np.broadcast_to(self.sigma2, level.shape).ravel(), "level": level.ravel()}
+        with compiling(False):  # a few steps, which XLA would not speed up
+            frail = apply(_transformed, None, Batch(rows, {}))
+        return frail.reshape(level.shape) + self.integral(self.disaster, x)
 
     def yearly_rate(self, x: np.ndarray) -> np.ndarray:
         """The mean hazard from x to x + 1."""

@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxmort.cohorts.panel import Panel, proportional_start, solve
 from jaxmort.cohorts.paths import Paths
-from jaxmort.engine.backend import Arrays, kernel
+from jaxmort.engine.backend import Arrays, evaluate
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
 from jaxmort.fitting.cells import padded_size
@@ -89,8 +89,8 @@ def _covariances(roots: np.ndarray, penalty: np.ndarray, ridge: float) -> tuple[
     return np.diag(shared), inverse + carried @ shared @ carried.mT, leverage
 
 
-def _cells(panel: Panel, theta: Array, data: Arrays) -> tuple[Array, ...]:
-    cells = panel.cells(theta, data)
+def _cells(panel: Panel, data: Arrays) -> tuple[Array, ...]:
+    cells = panel.cells(data["theta"], data)
     return cells.unit, cells.loglik, cells.pearson, cells.roots
 
 
@@ -136,7 +136,8 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
     end = solve(panel, rows, joined(log_baseline, log_mean - shift, _FIRST_SIGMA2)[None], max_iterations)
 
     theta = end["theta"][0]
-    unit, loglik, pearson, roots = (part[:count, :ages] for part in kernel(_cells, panel)(theta, data))
+    cells = evaluate(_cells, panel, data | {"theta": theta})
+    unit, loglik, pearson, roots = (part[:count, :ages] for part in cells)
     own = theta[shape[1] :].reshape(-1, 2)[:count]
     # A cohort on the bound σ² = 0 keeps σ² among its unknowns: holding it there would understate every error.
     roots = roots[..., [*np.flatnonzero(free), -2, -1]]

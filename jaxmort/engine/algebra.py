@@ -1,4 +1,7 @@
-"""Linear algebra on small matrices, written so that it vectorises across lanes. LAPACK would take them one by one."""
+"""Linear algebra on small matrices, written so that it vectorises across lanes. LAPACK would take them one by one.
+
+Traced code is written for one problem. NumPy's arrays have a further, last axis, which runs over the problems.
+"""
 
 from collections.abc import Callable
 from functools import reduce
@@ -10,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxmort.engine.backend import on_cpu
 from jaxmort.numerics import namespace, once
+from jaxmort.programs.tracing import is_plain, on_cpu
 
 _LARGEST_UNROLLED = 4
 _LARGEST_ELIMINATED = 20
@@ -21,19 +24,23 @@ _LARGEST_SUMMED = 9
 def solve(matrix: Array, right: Any) -> Array:
     """matrix⁻¹ · right for a matrix of right sides, or NaN unless `matrix` is positive definite."""
     size, xp = len(matrix), namespace(matrix)
-    if size > _LARGEST_ELIMINATED and xp is jnp:
+    if size > _LARGEST_ELIMINATED and xp is jnp and matrix.ndim == 2:
         return cho_solve(cho_factor(matrix), right)
     table = once(xp.concatenate([matrix, right], axis=1))
 
     def line(values: Array, k: Any, axis: int) -> Any:
-        return lax.dynamic_index_in_dim(values, k, axis) if xp is jnp else np.take(values, [k], axis)
+        return (
+            lax.dynamic_index_in_dim(values, k, axis)
+            if xp is jnp
+            else values[(slice(None),) * axis + (slice(k, k + 1),)]
+        )
 
     def clear(k: Any, table: Array) -> Array:
         """One step of Gauss-Jordan elimination."""
         row, column = line(table, k, 0), line(table, k, 1)
         pivot = line(row, k, 1)
-        row /= xp.where(pivot > 0, pivot, np.nan)
-        return once(xp.where((np.arange(size) == k)[:, None], row, table - column * row))
+        row = row / xp.where(pivot > 0, pivot, np.nan)
+        return once(xp.where((np.arange(size) == k).reshape(-1, *[1] * (table.ndim - 1)), row, table - column * row))
 
     if size > _LARGEST_UNROLLED and xp is jnp:  # unrolled steps run a little faster, but take longer to compile
         return lax.fori_loop(0, size, clear, table)[:, size:]
@@ -41,7 +48,12 @@ def solve(matrix: Array, right: Any) -> Array:
 
 
 def matvec(matrix: Any, vector: Any) -> Any:
-    return (matrix * vector).sum(axis=-1)
+    return (matrix * vector).sum(axis=1)
+
+
+def identity(like: Any) -> np.ndarray:
+    """The unit matrix, to broadcast against a matrix."""
+    return np.eye(len(like)).reshape(like.shape[:2] + (1,) * (like.ndim - 2))
 
 
 class Matrix(Protocol):
@@ -61,13 +73,13 @@ class Dense(NamedTuple):
     entries: Array
 
     def diagonal(self) -> Array:
-        return (self.entries * np.eye(len(self.entries))).sum(axis=1)
+        return (self.entries * identity(self.entries)).sum(axis=1)
 
     def times(self, vector: Array) -> Array:
         return matvec(self.entries, vector)
 
     def solve(self, right: Array, ridge: Array, held: Array) -> Array:
-        unit, xp = np.eye(len(right)), namespace(right)
+        unit, xp = identity(self.entries), namespace(right)
         system = xp.where(held[:, None] | held, unit, self.entries + unit * ridge)
         return solve(system, xp.where(held, 0, right)[:, None])[:, 0]
 
@@ -83,7 +95,7 @@ def normal_equations(slopes: Array, score: Array, weight: Array) -> tuple[Array,
     size, cells = slopes.shape
     root = once(jnp.sqrt(weight + 1e-300))
     rows, scaled = once(slopes * root), once(score / root)
-    if not (on_cpu() and 0 < size <= _LARGEST_SUMMED and cells % 8 == 0 and cells <= 128):
+    if is_plain() or not (on_cpu() and 0 < size <= _LARGEST_SUMMED and cells % 8 == 0 and cells <= 128):
         return rows @ scaled, rows @ rows.T
 
     def summed(left: Array, right: Array) -> Array:

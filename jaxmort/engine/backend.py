@@ -1,16 +1,19 @@
-"""Compiling and calling kernels: float64, fixed shapes, and NumPy on the way out."""
+"""Running a function of one problem for a batch of them: in NumPy for a small job, and compiled for a large one."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
-from functools import cache, lru_cache, partial
-from threading import Lock
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from jaxmort.programs import choice
+from jaxmort.programs.compiled import Compiled, compiled
+from jaxmort.programs.plain import Plain, plain
+from jaxmort.programs.tracing import on_cpu
 
 Arrays = dict[str, Any]
 
@@ -38,49 +41,10 @@ class Batch(NamedTuple):
     def plus(self, **rows: Any) -> "Batch":
         return Batch(self.rows | rows, self.shared)
 
-
-@contextmanager
-def float64() -> Iterator[None]:
-    """JAX's settings as the kernels need them, for this thread and this block only."""
-    with (
-        jax.enable_x64(True),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-        jax.debug_nans(False),
-        jax.debug_infs(False),
-    ):
-        yield
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
-
-
-_CPU_OPTIONS: dict[str, Any] = {
-    # Each core has a thread with problems of its own, so one operation should not also be spread over them. The
-    # barriers of `numerics.once` must outlive the fusion of loops, and short sums need no tree.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,tree_reduction_rewriter",
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    # Higher levels compile for a quarter longer, and run no faster.
-    "xla_backend_optimization_level": 1,
-}
-
-
-@cache
-def _compiler_options() -> dict[str, Any]:
-    """Those of the options that this version of XLA knows. They change the speed, and not the meaning."""
-
-    def known(options: dict[str, Any]) -> bool:
-        try:
-            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    if not on_cpu():
-        return {}
-    return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
+    def by_column(self) -> Arrays:
+        """All arrays as NumPy programs take them: with the problems along a last axis, of length 1 if they share it."""
+        rows = {name: np.ascontiguousarray(np.moveaxis(values, 0, -1)) for name, values in self.rows.items()}
+        return {name: np.asarray(values)[..., None] for name, values in self.shared.items()} | rows
 
 
 def power_of_two(limit: int) -> int:
@@ -100,31 +64,6 @@ def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     return capacity, max(1, min(lanes, capacity // 16) // power_of_two(weight))
 
 
-class _Kernel:
-    """A jitted function that only one thread compiles for a given shape, while the others wait."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.jitted = jax.jit(function, compiler_options=_compiler_options())
-        self.ready: set[Hashable] = set()
-        self.lock = Lock()
-
-    def __call__(self, *args: Any) -> Any:
-        shapes = tuple(np.shape(leaf) for leaf in jax.tree.leaves(args))
-        with float64():
-            if shapes not in self.ready:
-                with self.lock:
-                    if shapes not in self.ready:
-                        self.jitted.lower(*args).compile()
-                        self.ready.add(shapes)
-            return jax.tree.map(np.asarray, self.jitted(*args))
-
-
-@lru_cache(maxsize=256)
-def kernel(function: Callable[..., Any], *static: Hashable) -> _Kernel:
-    """`function` compiled with its leading arguments fixed."""
-    return _Kernel(partial(function, *static))
-
-
 def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
     """Zeros that start on a 64-byte boundary, which XLA on a CPU reads in place instead of copying them."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
@@ -141,12 +80,12 @@ def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
     return padded
 
 
-def in_chunks(compiled: _Kernel, capacity: int, batch: Batch) -> Any:
-    """Call `compiled(rows, shared, count)` on padded chunks of one shape, so that any number of rows reuses it."""
+def in_chunks(kernel: Compiled, capacity: int, batch: Batch) -> Any:
+    """Call `kernel(rows, shared, count)` on padded chunks of one shape, so that any number of rows reuses it."""
     results = []
     for first in range(0, max(batch.size, 1), capacity):
         rows = {name: _padded(values[first : first + capacity], capacity) for name, values in batch.rows.items()}
-        results.append(compiled(rows, batch.shared, np.int32(min(capacity, batch.size - first))))
+        results.append(kernel(rows, batch.shared, np.int32(min(capacity, batch.size - first))))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: batch.size], *results)
 
 
@@ -168,7 +107,44 @@ def blockwise(function: Callable[..., Any], owner: Any, lanes: int, rows: Arrays
     return lax.fori_loop(jnp.int32(0), (count + lanes - 1) // lanes, store, empty)
 
 
+def in_numpy(function: Callable[..., Any], owner: Hashable, batch: Batch) -> Plain | None:
+    """`function(owner, row)` as a NumPy program for rows like the batch's, or None if only XLA can run it."""
+    form = {name: (np.shape(values), np.asarray(values).dtype.str) for name, values in batch.shared.items()}
+    form |= {name: (values.shape[1:], values.dtype.str) for name, values in batch.rows.items()}
+    return plain(function, owner, tuple((name, *form[name]) for name in sorted(form)))
+
+
+def worth_compiling(
+    function: Callable[..., Any], owner: Hashable, like: Batch, rows: float, calls: float = 1, alone: bool = False
+) -> bool:
+    """Whether to compile for a job that runs `function` on so many rows like these. See `choice.pays`."""
+    settled = choice.chosen()
+    if settled:
+        return True
+    kernel = in_numpy(function, owner, like)
+    return choice.pays(kernel, rows, calls, alone) if settled is None else kernel is None
+
+
+def _unless_compiled(function: Callable[..., Any], owner: Hashable, batch: Batch) -> Plain | None:
+    return None if worth_compiling(function, owner, batch, batch.size) else in_numpy(function, owner, batch)
+
+
+def by_row(results: Any) -> Any:
+    """The results of a NumPy program as new arrays with a row per problem."""
+    return jax.tree.map(lambda values: np.moveaxis(values, -1, 0).copy(), results)
+
+
 def apply(function: Callable[..., Any], owner: Hashable, batch: Batch, weight: int = 1) -> Any:
     """`function(owner, row)` for every row of a batch, as NumPy arrays with a row each."""
+    if kernel := _unless_compiled(function, owner, batch):
+        return by_row(kernel(batch.by_column()))
     capacity, lanes = shape_for(batch.rows, weight)
-    return in_chunks(kernel(blockwise, function, owner, lanes), capacity, batch)
+    return in_chunks(compiled(blockwise, function, owner, lanes), capacity, batch)
+
+
+def evaluate(function: Callable[..., Any], owner: Hashable, data: Arrays) -> Any:
+    """`function(owner, data)` for one problem."""
+    batch = Batch({name: np.asarray(values)[None] for name, values in data.items()}, {})
+    if kernel := _unless_compiled(function, owner, batch):
+        return jax.tree.map(lambda values: values[0], by_row(kernel(batch.by_column())))
+    return compiled(function, owner)(data)

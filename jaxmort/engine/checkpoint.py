@@ -1,11 +1,8 @@
 """A folder of finished chunks, from which an interrupted job resumes."""
 
-import hashlib
 import json
 import zipfile
-from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -14,17 +11,6 @@ from jaxmort.errors import InputError
 from jaxmort.files import atomically
 
 _FORMAT = 1
-
-
-def digest(parts: Iterable[Any]) -> str:
-    """A fingerprint of arrays and of anything else with a stable `repr`."""
-    state = hashlib.sha256()
-    for part in parts:
-        if isinstance(part, np.ndarray):
-            state.update(np.ascontiguousarray(part).tobytes())
-            part = part.shape
-        state.update(repr(part).encode())
-    return state.hexdigest()
 
 
 class Checkpoint:

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxmort.engine.backend import Arrays, power_of_two
 from jaxmort.engine.objective import Cells, Misfit, Objective, Quadratic, Schedule
 from jaxmort.numerics import once
+from jaxmort.programs.plain import Axes, Axis
 
 _BLOCK_CELLS = 2**14  # few enough for the cache, and enough to be worth a call of their own
 _BLOCK_NUMBERS = 2**21  # in an intermediate value of the Hessian
@@ -53,6 +54,10 @@ class Joint(Objective):
     def _span(self, coordinate: int) -> slice:
         first = self.owners.index(coordinate)
         return slice(first, first + self.owners.count(coordinate))
+
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        members = Axis("members", times=shapes["design"][0])
+        return {"design": (None, None, Axis("members"))} | dict.fromkeys(self.varying, (members,))
 
     def block_size(self, slots: int, cells: int) -> int:
         """How many of a fit's members, of so many cells each, are taken at a time."""
@@ -142,6 +147,10 @@ class Populations(Joint):
     """A `Joint` whose members are schedules."""
 
     member: Schedule
+
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        outer, inner = super().axes(shapes), self.member.axes(shapes)
+        return {name: outer.get(name, ()) + inner.get(name, ()) for name in [*outer, *inner]}
 
     def of_member(self, theta: Sequence[Array], data: Arrays) -> Array:
         return self.member.value(theta, data)

@@ -1,17 +1,27 @@
-"""The solver loop: a few vmapped lanes work through a queue of problems, each taking the next as soon as it is free."""
+"""The solver's loop over a batch of problems.
 
-from typing import Any, Protocol
+Compiled, a few vmapped lanes work through a queue, each taking the next problem as soon as it is free. On the host,
+all problems step together, and each leaves when it ends. The steps are the same.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmort.engine.backend import Arrays, Batch, in_chunks, kernel, shape_for
-from jaxmort.engine.large import by_row, is_large, large_fits
-from jaxmort.engine.objective import Objective
+from jaxmort.engine.backend import Arrays, Batch, by_row, in_chunks, in_numpy, shape_for, worth_compiling
+from jaxmort.engine.large import is_large, large_fits, sample
+from jaxmort.engine.objective import Approximable, Objective, Quadratic, quadratic_of
 from jaxmort.engine.scoring import Progress, Scoring, choose
 from jaxmort.engine.status import Status
+from jaxmort.programs import choice
+from jaxmort.programs.compiled import compiled
+from jaxmort.programs.plain import Plain
+
+USUAL_ITERATIONS = 6  # from a good start
 
 
 class Method(Protocol):
@@ -62,13 +72,63 @@ def work_queue(method: Method, objective: Objective, lanes: int, rows: Arrays, s
     )
 
 
+class _InNumpy(NamedTuple):
+    kernel: Plain
+
+    def quadratic(self, theta: Any, data: Arrays) -> Quadratic:
+        return self.kernel(data | {"theta": theta})
+
+
+def _on_host(method: Scoring, objective: Approximable, batch: Batch) -> Progress:
+    """Minimise the objective for every row, each from its `rows["theta"]`."""
+    data, running = batch.by_column(), np.arange(batch.size)
+    state = method.init(data["theta"])
+    ends = jax.tree.map(np.array, state.progress)
+    with np.errstate(all="ignore"):
+        while len(running):
+            state = method.step(objective, state, data)
+            going = state.progress.status == Status.RUNNING
+            if going.all():
+                continue
+            for whole, part in zip(jax.tree.leaves(ends), jax.tree.leaves(state.progress)):
+                whole[..., running] = part
+            rest = state, {name: data[name] for name in batch.rows}, running
+            state, rows, running = jax.tree.map(partial(np.compress, going, axis=-1), rest)
+            data |= rows
+    return by_row(ends)
+
+
+def needs_compiling(
+    method: Method,
+    objective: Objective,
+    batch: Batch,
+    theta: np.ndarray,
+    runs: float,
+    turns: float,
+    alone: bool = False,
+) -> bool:
+    """Whether to compile for `runs` descents, of so many `turns` each, on problems like the batch's first."""
+    if not isinstance(method, Scoring):
+        return True  # another method may use all of JAX, and takes hundreds of steps
+    like, blocks = sample(objective, batch)
+    return worth_compiling(quadratic_of, objective, like.plus(theta=theta[:1]), runs * turns * blocks, turns, alone)
+
+
 def minimise(
     method: Method, objective: Objective, batch: Batch, theta: np.ndarray, tolerance: float, max_iterations: int
 ) -> Any:
     """The `Progress` of every row of a batch at its end, as NumPy arrays."""
     limits = {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
+    posed = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
+    compiling = needs_compiling(method, objective, batch, theta, batch.size, USUAL_ITERATIONS)
     if isinstance(method, Scoring) and is_large(objective, batch):
-        return by_row(fit.minimise(method, start, limits) for fit, start in zip(large_fits(objective, batch), theta))
-    batch = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
-    capacity, lanes = shape_for(batch.rows, max(theta.shape[1] // 3, 1))
-    return in_chunks(kernel(work_queue, method, objective, lanes), capacity, batch)
+        scales = Batch({name: posed.rows[name] for name in ("theta", "floor", "per_cell")}, posed.shared)
+        with choice.compiling(compiling):
+            ends = [_on_host(method, fit, scales.take([row])) for row, fit in enumerate(large_fits(objective, batch))]
+        return jax.tree.map(lambda *each: np.concatenate(each), *ends)
+    if isinstance(method, Scoring) and not compiling:
+        kernel = in_numpy(quadratic_of, objective, batch.plus(theta=theta))
+        assert kernel is not None
+        return _on_host(method, _InNumpy(kernel), posed)
+    capacity, lanes = shape_for(posed.rows, max(theta.shape[1] // 3, 1))
+    return in_chunks(compiled(work_queue, method, objective, lanes), capacity, posed)

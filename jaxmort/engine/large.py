@@ -1,21 +1,19 @@
 """Joint fits of thousands of members, whose sums are taken a block at a time on every core.
 
-Only the arithmetic of one block is compiled. The solver's steps are few and cheap beside it, and run on the host.
+A kernel holds the arithmetic of one block. The solver's steps are few and cheap beside it, and run on the host.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxmort.engine.backend import Arrays, Batch, apply, kernel
+from jaxmort.engine.backend import Arrays, Batch, apply, evaluate
 from jaxmort.engine.joint import Joint
-from jaxmort.engine.objective import Objective, Quadratic
+from jaxmort.engine.objective import Objective, Quadratic, quadratic_of
 from jaxmort.engine.runner import on_every_core
-from jaxmort.engine.scoring import Progress, Scoring
-from jaxmort.engine.status import Status
 
 _MOST_IN_LANES = 2048  # members whose sums take too little time to pay for a step on the host
 
@@ -25,10 +23,6 @@ def is_large(objective: Objective, batch: Batch) -> bool:
         return False
     _, blocks, _, size = batch.rows["design"].shape
     return blocks > 1 and blocks * size > _MOST_IN_LANES
-
-
-def _quadratic(objective: Objective, data: Arrays) -> Quadratic:
-    return objective.quadratic(data["theta"], data)
 
 
 class LargeFit:
@@ -43,33 +37,25 @@ class LargeFit:
             {"design": design[i : i + 1]} | {name: v[i * size : (i + 1) * size] for name, v in varying.items()}
             for i in range(len(design))
         ]
-        self.objective, self.shared, self.data = objective, batch.shared, batch.shared | own
+        self.objective, self.shared, self.own = objective, batch.shared, own
         self.blocks = [block for block in blocks if block["w"].any()] or blocks[:1]
 
-    def total(self, function: Callable[[Objective, Arrays], Any], data: Arrays) -> Any:
+    def total(self, function: Callable[[Objective, Arrays], Any], own: Arrays) -> Any:
         """The sum of `function(objective, data)` over the blocks, in their order whichever core took them."""
-        compiled = kernel(function, self.objective)
-        parts = on_every_core([partial(compiled, data | block) for block in self.blocks])
+        tasks = [partial(evaluate, function, self.objective, self.shared | own | block) for block in self.blocks]
         with np.errstate(all="ignore"):
-            return jax.tree.map(lambda *each: np.sum(each, axis=0), *parts)
+            return jax.tree.map(lambda *each: np.sum(each, axis=0), *on_every_core(tasks))
 
     def quadratic(self, theta: Any, data: Arrays) -> Quadratic:
-        """As `Joint.quadratic`, which reads only shared arrays and members. Any others would compile it again."""
-        return self.total(_quadratic, self.shared | {"theta": theta})
-
-    def minimise(self, method: Scoring, theta: Any, limits: Arrays) -> Progress:
-        state = method.init(theta)
-        with np.errstate(all="ignore"):
-            while state.progress.status == Status.RUNNING:
-                state = method.step(self, state, self.data | limits)
-        return state.progress
+        """As `Joint.quadratic`, for the solver's steps on the host: a last axis of length 1 stands for this fit."""
+        return Quadratic(*(part[..., None] for part in self.total(quadratic_of, {"theta": theta[:, 0]})))
 
 
 def large_fits(objective: Objective, batch: Batch) -> Iterator[LargeFit]:
     return (LargeFit(objective, batch, row) for row in range(batch.size))
 
 
-def by_row(results: Iterator[Any]) -> Any:
+def stacked(results: Iterable[Any]) -> Any:
     """The results of single fits as arrays with a row each."""
     return jax.tree.map(lambda *each: np.stack(each), *results)
 
@@ -78,4 +64,14 @@ def totals(function: Callable[[Objective, Arrays], Any], objective: Objective, b
     """As `apply`, for a function that is a sum over the members of a fit."""
     if not is_large(objective, batch):
         return apply(function, objective, batch, weight)
-    return by_row(fit.total(function, fit.data) for fit in large_fits(objective, batch))
+    return stacked(fit.total(function, fit.own) for fit in large_fits(objective, batch))
+
+
+def sample(objective: Objective, batch: Batch) -> tuple[Batch, int]:
+    """One row that stands for the first fit's work in a choice of how to run, and how many such rows that fit is."""
+    if not is_large(objective, batch):
+        return batch.take(slice(1)), 1
+    fit = LargeFit(objective, batch, 0)
+    return Batch({name: values[None] for name, values in (fit.own | fit.blocks[0]).items()}, fit.shared), len(
+        fit.blocks
+    )

@@ -1,7 +1,7 @@
 """What the solver minimises, for one population."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Literal, NamedTuple, Protocol
@@ -18,6 +18,7 @@ from jaxmort.laws.law import Law, Params, along, increments
 from jaxmort.laws.lifetimes import remaining, years_in_cell
 from jaxmort.losses import Loss, dispersion_information
 from jaxmort.numerics import failure, once, slope
+from jaxmort.programs.plain import Axes, Axis
 
 Rule = Literal["auto", "midpoint", "start"]
 
@@ -63,12 +64,20 @@ class Objective(ABC):
     @abstractmethod
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic: ...
 
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        """The axes of one problem's arrays that may have any length in a NumPy program."""
+        return {}
+
     def hessian(self, theta: Array, data: Arrays) -> Array:
         """The exact second derivatives. Forward mode is safe from NaN in cells that are masked out."""
         return jax.jacfwd(jax.jacfwd(self.value))(theta, data)
 
     def misfit(self, theta: Array, data: Arrays) -> Misfit:
         return Misfit(*self.cells(theta, data)[:3])
+
+    def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
+        """`value` and `misfit`, which may share their work."""
+        return self.value(theta, data), self.misfit(theta, data)
 
     def cells(self, theta: Array, data: Arrays) -> Cells:
         raise NotImplementedError
@@ -107,7 +116,7 @@ def cell_rates(law: Law, p: Params, data: Arrays, layout: Layout, rule: Rule) ->
         years = jax.vmap(partial(years_in_cell, law, p, breaks=layout.breaks))(starts, widths)
         rates = jnp.where(wide, failure(hazards) / jnp.where(wide, years, 1), rates)
     if layout.open:
-        last = np.arange(len(starts)) == data["open"]
+        last = jnp.arange(starts.size) == data["open"]
         rates = jnp.where(last, 1 / remaining(law, p, starts[data["open"]], panels=8), rates)
     return rates
 
@@ -122,6 +131,9 @@ class Schedule(Objective):
     rule: Rule
     layout: Layout
     in_q: bool = False
+
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        return {"y": (Axis("cells"),), "w": (Axis("cells"),), "edges": (Axis("cells", more=1),)}
 
     def fitted(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
         """The law's value for each cell on the loss's scale, NaN if negative; and the dispersion `phi`."""
@@ -142,14 +154,13 @@ class Schedule(Objective):
         if kind == "cumulative":
             return jnp.where(jnp.diff(since) < -1e-12, np.nan, since[1:])
         alive = jnp.exp(-since)
-        return alive[:-1] - jnp.where(np.arange(len(edges) - 1) == data.get("open", -1), 0, alive[1:])
+        return alive[:-1] - jnp.where(jnp.arange(edges.size - 1) == data.get("open", -1), 0, alive[1:])
 
     def _terms(self, f: Array, y: Array, w: Array, phi: Array) -> Array:
         unit = self.loss.unit(f, y, w, phi) + 0 * f  # the product passes NaN on from a cell without deaths
         return unit + self.loss.saturated(y, phi) if self.loss.saturated else unit
 
-    def _compared(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
-        f, phi = self.fitted(theta, data)
+    def _compared(self, f: Array, phi: Array, data: Arrays) -> tuple[Array, Array]:
         if self.loss.pooled:
             f = jnp.sum(f * data["w"], keepdims=True) / (jnp.sum(data["w"]) + 1e-300)
         return f, phi
@@ -157,13 +168,20 @@ class Schedule(Objective):
     def _observed(self, data: Arrays) -> tuple[Array, ...]:
         return tuple(jnp.sum(data[name], keepdims=True) if self.loss.pooled else data[name] for name in "yw")
 
-    def value(self, theta: Array | Sequence[Array], data: Arrays) -> Array:
-        f, phi = self._compared(list(theta), data)
+    def _value(self, f: Array, phi: Array, data: Arrays) -> Array:
         y, w = self._observed(data)
-        return jnp.sum(self._terms(f, y, w, phi))
+        return jnp.sum(self._terms(self._compared(f, phi, data)[0], y, w, phi))
+
+    def value(self, theta: Array | Sequence[Array], data: Arrays) -> Array:
+        return self._value(*self.fitted(list(theta), data), data)
+
+    def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
+        f, phi = self.fitted(list(theta), data)
+        f = once(f)
+        return self._value(f, phi, data), self._misfit(f, phi, data)[0]
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
-        (f, phi), (slopes, of_phi) = jacobian(lambda t: self._compared(t, data), theta)
+        (f, phi), (slopes, of_phi) = jacobian(lambda t: self._compared(*self.fitted(t, data), data), theta)
         f, (y, w) = once(f), self._observed(data)
         terms, score = slope(lambda f: self._terms(f, y, w, phi), f)
         gradient, information = normal_equations(slopes, score, self.loss.information(f, y, w, phi))
@@ -192,3 +210,7 @@ class Schedule(Objective):
         if self.loss.saturated:
             scores += jnp.outer(slope(partial(self._terms, f, data["y"], data["w"]), phi)[1], of_phi)
         return Cells(*misfit, scores, (slopes * root).T)
+
+
+def quadratic_of(objective: Objective, data: Arrays) -> Quadratic:
+    return objective.quadratic(data["theta"], data)

@@ -1,6 +1,6 @@
 """Any optax optimizer as a method for the solver loop."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ from jaxmort.engine.algebra import Dense
 from jaxmort.engine.backend import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.scoring import Progress, begin, choose, is_finite, propose, tolerance, verdict
+from jaxmort.programs.snapshot import fingerprint
 
 
 class _Frame(NamedTuple):
@@ -58,8 +59,19 @@ class Optax:
     It starts afresh from the best point in a new frame every `period` steps, or when it has used up its frame.
     """
 
-    optimizer: Any
+    optimizer: Any = field(compare=False)
+    fingerprint: str
     period: int = 200
+
+    @classmethod
+    def of(cls, optimizer: Any) -> "Optax":
+        """The method, identified by what the optimizer computes: a copy that reaches a worker is another object."""
+
+        def update(z: Array) -> Any:
+            wrapped = optax.with_extra_args_support(optimizer)
+            return wrapped.update(z, wrapped.init(z), z, value=z[0], grad=z, value_fn=lambda z: z @ z)
+
+        return cls(optimizer, fingerprint(update, np.zeros(2)))
 
     def init(self, theta: Array) -> _State:
         frame = _Frame(theta, jnp.zeros((len(theta), len(theta))), jnp.zeros(()), jnp.ones(()))

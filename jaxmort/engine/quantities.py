@@ -15,6 +15,8 @@ from jaxmort.engine.objective import Layout, Rule, cell_hazards, cell_rates
 from jaxmort.laws import anatomy, lifetimes
 from jaxmort.laws.law import Law, Params
 from jaxmort.numerics import failure, log, slope
+from jaxmort.programs.plain import Axes, Axis
+from jaxmort.programs.snapshot import Snapshot
 
 Scale = Literal["identity", "log", "logit", "loglog"]
 
@@ -35,7 +37,7 @@ def _density(law: Law, p: Params, x: Array) -> Array:
 
 def _aging_rate(law: Law, p: Params, x: Array) -> Array:
     if law._breaks:  # from one year of age to the next, since a step has no slope
-        low = jnp.maximum(x - 0.5, law._span[0])
+        low = jnp.maximum(x - 0.5, law._limits.get()[0])
         return log(law._hazard(p, low + 1) / law._hazard(p, low))
     return slope(lambda x: log(law._hazard(p, x)), x)[1]
 
@@ -135,6 +137,9 @@ class Curve:
     layout: Layout = field(default_factory=Layout)
     rule: Rule = "auto"
 
+    def axes(self, shapes: Any) -> Axes:
+        return dict.fromkeys(BY_AGE, (Axis("ages"),))
+
     def values(self, data: Arrays) -> Array:
         p = self.coordinates.for_law(list(data["theta"]), data)
         at, p = KINDS[self.name].function, {name: p[name] for name in self.law.parameters}
@@ -174,13 +179,22 @@ class Coefficients:
 class Custom:
     """A user's function of the reported parameters, and of the ages if any were given."""
 
-    function: Callable[..., Any]
+    snapshot: Snapshot
     coordinates: Coordinates
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], coordinates: Coordinates, ages: np.ndarray | None) -> "Custom":
+        """The function as it is now, with the values of the variables that it reads."""
+        names = *coordinates.fixed, *coordinates.free
+
+        def vector(values: list[Array], *ages: Array) -> Array:
+            return jnp.ravel(jnp.asarray(function(dict(zip(names, values)), *ages), float))
+
+        return cls(Snapshot(vector, [np.float64(1)] * len(names), *([] if ages is None else [ages])), coordinates)
 
     def values(self, data: Arrays) -> Array:
         params = self.coordinates.natural(list(data["theta"]), list(data["fixed"]))
-        result = self.function(params, data["ages"]) if "ages" in data else self.function(params)
-        return jnp.ravel(jnp.asarray(result, float))
+        return self.snapshot(list(params.values()), *([data["ages"]] if "ages" in data else []))
 
 
 Quantity = Curve | Parameters | Coefficients | Custom

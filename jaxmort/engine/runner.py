@@ -7,15 +7,17 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
-from itertools import count, islice
+from itertools import count, islice, repeat
 from threading import get_ident, local
 from typing import Any
 
 import jax
 
-from jaxmort.engine.backend import Arrays, on_cpu
+from jaxmort.engine.backend import Arrays
 from jaxmort.engine.checkpoint import Checkpoint
 from jaxmort.errors import FitWarning, InputError, warn
+from jaxmort.programs import choice
+from jaxmort.programs.tracing import on_cpu
 
 Task = Callable[[], Any]
 
@@ -31,10 +33,13 @@ def local_workers() -> int:
     return max(cores + 1, jax.local_device_count())
 
 
-def _on_own_device(task: Task) -> Arrays:
+def _on_own_device(task: Task, compiled: bool | None) -> Arrays:
+    if compiled is False:
+        with choice.compiling(compiled):
+            return task()
     if not hasattr(_thread, "device"):
         _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-    with jax.default_device(_thread.device):
+    with jax.default_device(_thread.device), choice.compiling(compiled):
         return task()
 
 
@@ -47,29 +52,35 @@ def on_every_core(tasks: Sequence[Task]) -> list[Any]:
     """The results of the short tasks of one chunk, shared out unless other chunks keep the cores busy."""
     if 2 * len(_working) > local_workers():
         return [task() for task in tasks]
-    return list(_helpers().map(_on_own_device, tasks))
+    return list(_helpers().map(_on_own_device, tasks, repeat(choice.chosen())))
 
 
-def _run_chunk(task: Task) -> Arrays:
+def _run_chunk(task: Task, compiled: bool | None) -> Arrays:
     _working.add(get_ident())
     try:
-        return _on_own_device(task)
+        return _on_own_device(task, compiled)
     finally:
         _working.discard(get_ident())
 
 
-def _run_pickled(tasks: bytes) -> list[Arrays]:
+def _run_pickled(tasks: bytes, compiled: bool | None) -> list[Arrays]:
     """What a remote worker runs. The bytes come from the user's own driver, as every task on an executor does."""
-    return [_run_chunk(task) for task in pickle.loads(tasks)]
+    return [_run_chunk(task, compiled) for task in pickle.loads(tasks)]
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Where and how visibly work is done. `progress=None` shows a bar on a terminal once the work proves long."""
+    """Where, how and how visibly work is done.
+
+    Attributes:
+        progress: None shows a bar on a terminal once the work proves long.
+        compiled: Whether the job is large enough to compile for; None leaves that to each of its parts.
+    """
 
     executor: Any = None
     checkpoint: Checkpoint | None = None
     progress: bool | None = False
+    compiled: bool | None = None
 
     def __post_init__(self) -> None:
         if self.executor is not None and not hasattr(self.executor, "submit"):
@@ -80,6 +91,11 @@ class Runner:
                 "JAX hangs in forked processes; "
                 "use ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))"
             )
+
+    @property
+    def repeatable(self) -> bool:
+        """Whether other processes take part in the job, or may: how it runs must then not depend on this one's past."""
+        return self.executor is not None or self.checkpoint is not None
 
     def _width(self) -> int:
         """How many bundles of chunks to keep under way."""
@@ -93,12 +109,13 @@ class Runner:
         results = {number: self.checkpoint and self.checkpoint.get(f"{name}-{number}") for number in numbers}
         tasks = {number: prepare(number) for number, stored in results.items() if stored is None}
         if self.executor is None or not tasks:
-            found = [_run_chunk(task) for task in tasks.values()]
+            found = [_run_chunk(task, self.compiled) for task in tasks.values()]
         else:
             import cloudpickle  # unlike pickle, it can send a law that is made of lambdas
 
             options = {"pure": False} if hasattr(self.executor, "nthreads") else {}
-            found = self.executor.submit(_run_pickled, cloudpickle.dumps(list(tasks.values())), **options).result()
+            message = cloudpickle.dumps(list(tasks.values()))
+            found = self.executor.submit(_run_pickled, message, self.compiled, **options).result()
         for number, result in zip(tasks, found):
             results[number] = result
             if self.checkpoint:
@@ -107,6 +124,9 @@ class Runner:
 
     def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Any]:
         """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
+        if len(sizes) <= 1 and not self.progress and not self.repeatable:
+            yield from self._compute(name, prepare, range(len(sizes)))
+            return
         from tqdm import tqdm
 
         width = self._width()

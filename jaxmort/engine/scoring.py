@@ -2,7 +2,7 @@
 
 Beside the objective's own arrays, `data` holds `lower`, `upper` and `reach` for each coordinate, `tolerance` and
 `max_iterations`, and the problem's `floor` and `per_cell`, which set the scale of the tolerance. A step is traced if
-it is given JAX's arrays, and runs at once if it is given NumPy's.
+it is given JAX's arrays of one problem. It runs at once if it is given NumPy's, whose last axis runs over problems.
 """
 
 from dataclasses import dataclass
@@ -76,11 +76,12 @@ def propose(theta: Array, gradient: Array, curvature: Matrix, damping: Any, data
     ahead = theta + 1.001 * step
     stopped, bounded = held | (ahead < lower) | (ahead > upper), xp.clip(ahead, lower, upper)
     again = curvature.solve(-gradient - curvature.times(xp.where(stopped, bounded - theta, 0)), ridge, stopped)
-    return once(xp.where(stopped, bounded, xp.clip(theta + again, lower, upper))), -xp.sum(gradient * step)
+    return once(xp.where(stopped, bounded, xp.clip(theta + again, lower, upper))), -xp.sum(gradient * step, 0)
 
 
 def is_finite(at: Quadratic) -> Array:
-    return namespace(at.value).isfinite(sum(part.sum() for part in jax.tree.leaves(at)))
+    total = sum(part.sum(tuple(range(part.ndim - at.value.ndim))) for part in jax.tree.leaves(at))
+    return namespace(at.value).isfinite(total)
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
@@ -88,9 +89,9 @@ def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 
 def begin(theta: Array, information: Any) -> Progress:
-    xp = namespace(theta)
-    value = xp.asarray(np.inf, theta.dtype)
-    return Progress(theta, value, information, theta, xp.int32(Status.RUNNING), xp.int32(0))
+    xp, each = namespace(theta), theta.shape[1:]
+    status, iterations = xp.full(each, Status.RUNNING, np.int32), xp.zeros(each, np.int32)
+    return Progress(theta, xp.full(each, np.inf, theta.dtype), information, theta, status, iterations)
 
 
 def verdict(value: Array, arrived: Array, stuck: Array, iterations: Array, data: Arrays) -> Array:
@@ -109,7 +110,7 @@ class Scoring:
 
     def blank(self, theta: Array) -> tuple[Any, Array]:
         """An information and a correction of zeros."""
-        return (namespace(theta).zeros((len(theta), len(theta)), theta.dtype),) * 2
+        return (namespace(theta).zeros((len(theta), *theta.shape), theta.dtype),) * 2
 
     def curvature(self, state: _State, at: Quadratic, accepted: Array) -> tuple[Matrix, Array]:
         """The matrix for the next step, and what it adds to the information by a BFGS update.
@@ -120,8 +121,8 @@ class Scoring:
         step = old.trial - old.theta
         change = at.gradient - state.gradient + matvec(at.information - old.information, step) / 2
         expected = matvec(at.information + state.correction, step)
-        seen, assumed = xp.sum(change * step), xp.sum(expected * step)
-        update = xp.outer(change, change / seen) - xp.outer(expected, expected / assumed)
+        seen, assumed = xp.sum(change * step, 0), xp.sum(expected * step, 0)
+        update = change[:, None] * (change / seen) - expected[:, None] * (expected / assumed)
         # Far from the optimum, where the value still falls fast, the information is the better guide.
         usable = accepted & (seen > 0.05 * assumed) & (assumed > 0) & (old.value - at.value < 0.1 * xp.abs(at.value))
         correction = xp.where(usable, state.correction + update, 0)
@@ -129,7 +130,7 @@ class Scoring:
 
     def init(self, theta: Array) -> _State:
         xp = namespace(theta)
-        (information, correction), one = self.blank(theta), xp.ones((), theta.dtype)
+        (information, correction), one = self.blank(theta), xp.ones(theta.shape[1:], theta.dtype)
         return _State(begin(theta, information), xp.zeros_like(theta), correction, _FIRST_DAMPING * one, 4 * one, one)
 
     def step(self, objective: Approximable, state: _State, data: Arrays) -> _State:
@@ -146,7 +147,7 @@ class Scoring:
 
         curvature, correction = self.curvature(state, at, accepted)
         trial, decrement = propose(theta, at.gradient, curvature, damping, data)
-        promised = xp.abs(xp.sum((trial - theta) * (at.gradient + curvature.times(trial - theta) / 2)))
+        promised = xp.abs(xp.sum((trial - theta) * (at.gradient + curvature.times(trial - theta) / 2), 0))
 
         # Damping hides distance along narrow valleys. A small decrement under damping counts only once less damping
         # has failed, and only if the gradient itself is small.
@@ -156,7 +157,7 @@ class Scoring:
         )
         # While the quadratic model holds and the steps shrink, the next one is safe to take unseen, and what it leaves
         # of the decrement can be foreseen.
-        shrinks = xp.sum(curvature.diagonal() * ((trial - theta) ** 2 - (theta - old.theta) ** 2)) < 0
+        shrinks = xp.sum(curvature.diagonal() * ((trial - theta) ** 2 - (theta - old.theta) ** 2), 0) < 0
         trusted = accepted & shrinks & (xp.abs(fall - state.promised) < 0.2 * state.promised + 0.02 * enough)
         foreseen = (decrement < 1e4 * enough) & (decrement * decrement < 2 * state.promised * enough)
         arrived = small | (trusted & foreseen & (damping <= _FIRST_DAMPING))

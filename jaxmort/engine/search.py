@@ -6,16 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmort.engine.algebra import Dense, solve
-from jaxmort.engine.backend import Arrays, Batch, apply
+from jaxmort.engine.algebra import Dense, identity, solve
+from jaxmort.engine.backend import Arrays, Batch, apply, by_row
 from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.lanes import Method, minimise
-from jaxmort.engine.large import LargeFit, by_row, is_large, large_fits
+from jaxmort.engine.large import LargeFit, is_large, large_fits, stacked
 from jaxmort.engine.lives import Lives
-from jaxmort.engine.objective import Objective
+from jaxmort.engine.objective import Objective, quadratic_of
 from jaxmort.engine.scoring import Progress, error_variance
 from jaxmort.engine.status import Status
 from jaxmort.numerics import namespace
+from jaxmort.programs import choice
 
 TOLERANCE = 1e-7
 RIDGES = (1e-13, 1e-10)
@@ -79,9 +80,9 @@ def rank(value: np.ndarray, status: np.ndarray, rows: Arrays) -> np.ndarray:
 
 
 def _sums(objective: Objective, data: Arrays) -> Arrays:
-    misfit = objective.misfit(data["theta"], data)
+    value, misfit = objective.appraisal(data["theta"], data)
     return {
-        "value": objective.value(data["theta"], data),
+        "value": value,
         "deviance": 2 * jnp.sum(misfit.unit),
         "loglik": jnp.sum(misfit.loglik),
         "pearson": jnp.sum(misfit.pearson**2),
@@ -91,12 +92,12 @@ def _sums(objective: Objective, data: Arrays) -> Arrays:
 def _variances(data: Arrays) -> Any:
     """The inverse of the information with each of `RIDGES`. They differ in a direction where the objective is flat."""
     information, free = data["information"], ~at_bounds(data["theta"], data)
-    unit, xp = np.eye(len(free)), namespace(information)
+    unit, xp = identity(information), namespace(information)
     scale = 1 / xp.sqrt(Dense(information).diagonal() + 1e-200)
     correlation = xp.where(free[:, None] & free, information * scale[:, None] * scale, unit)
 
     def inverse(ridge: Any) -> Any:
-        return solve(correlation + ridge * unit, unit)
+        return solve(correlation + ridge * unit, xp.broadcast_to(unit, correlation.shape))
 
     inverses = np.stack([inverse(ridge) for ridge in RIDGES]) if xp is np else jax.vmap(inverse)(np.array(RIDGES))
     return xp.where(free[:, None] & free, inverses * scale[:, None] * scale, 0)
@@ -106,31 +107,34 @@ def _appraisal(objective: Objective, data: Arrays) -> Arrays:
     return _sums(objective, data) | {"variances": _variances(data)}
 
 
-def _large_appraisal(fit: LargeFit) -> Arrays:
-    if isinstance(fit.objective, Lives):  # records have no more to tell than the solver's kernel gives
-        value = fit.quadratic(fit.data["theta"], fit.data).value
-        sums = {"value": value, "deviance": 2 * value, "loglik": -value, "pearson": np.nan}
-    else:
-        sums = fit.total(_sums, fit.data)
-    with np.errstate(all="ignore"):
-        return sums | {"variances": _variances(fit.data)}
+def _large_sums(fit: LargeFit) -> Arrays:
+    at = {"theta": fit.own["theta"]}
+    if not isinstance(fit.objective, Lives):
+        return fit.total(_sums, at)
+    value = fit.total(quadratic_of, at).value  # records have no more to tell than the solver's kernel gives
+    return {"value": value, "deviance": 2 * value, "loglik": -value, "pearson": np.nan}
 
 
-def _appraisals(objective: Objective, batch: Batch) -> Arrays:
+def _appraisals(objective: Objective, batch: Batch, information: np.ndarray) -> Arrays:
     if is_large(objective, batch):
-        return by_row(map(_large_appraisal, large_fits(objective, batch)))
-    return apply(_appraisal, objective, batch)
+        sums = stacked(map(_large_sums, large_fits(objective, batch)))
+    elif choice.chosen():
+        return apply(_appraisal, objective, batch.plus(information=information))
+    else:
+        sums = apply(_sums, objective, batch)
+    with np.errstate(all="ignore"):
+        at = Batch({"theta": batch.rows["theta"], "information": information}, batch.shared)
+        return sums | {"variances": by_row(_variances(at.by_column()))}
 
 
 def appraise(objective: Objective, batch: Batch, found: Progress) -> Arrays:
     """The end points with their deviances and rough covariances. A last step that proves worse is taken back."""
     theta = found.trial.copy()
-    batch = batch.plus(information=found.information)
-    result = _appraisals(objective, batch.plus(theta=theta))
+    result = _appraisals(objective, batch.plus(theta=theta), found.information)
     slack = 0.01 * TOLERANCE * error_variance(found.value, batch.rows)
     back = np.flatnonzero((found.status == Status.CONVERGED) & ~(result["value"] <= found.value + slack))
     if len(back):
         theta[back] = found.theta[back]
-        for name, values in _appraisals(objective, batch.plus(theta=theta).take(back)).items():
+        for name, values in _appraisals(objective, batch.plus(theta=theta).take(back), found.information[back]).items():
             result[name][back] = values
     return result | {"theta": theta, "status": found.status.astype(np.int8), "iterations": found.iterations}

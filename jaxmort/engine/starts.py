@@ -10,9 +10,11 @@ from jax import Array
 
 from jaxmort.engine.backend import Arrays
 from jaxmort.engine.coordinates import Coordinates
+from jaxmort.laws.freezing import start_fingerprint
 from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import Parameter
 from jaxmort.laws.sketch import Sketch
+from jaxmort.programs.plain import Axes, Axis
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,14 @@ class Starter:
 
     law: Law
     coordinates: Coordinates
+    fingerprint: str
+
+    @classmethod
+    def of(cls, law: Law, coordinates: Coordinates) -> "Starter":
+        return cls(law, coordinates, start_fingerprint(law))
+
+    def axes(self, shapes: Any) -> Axes:
+        return dict.fromkeys(Sketch._fields, (Axis("cells"),))
 
     def values(self, data: Arrays) -> Array:
         given = dict(self.law._start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law._start else {}

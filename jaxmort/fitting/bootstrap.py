@@ -127,7 +127,7 @@ class Bootstrap:
         def task(which: slice) -> Any:
             return reduce(query.compute(values_of, self._theta[query.subjects.fit[which]], which), which)
 
-        return list(query.chunked(task, self.replicates, progress))
+        return list(query.chunked(task, values_of, self.replicates, progress))
 
 
 def _quantiles(values: np.ndarray, *probabilities: Any) -> list[np.ndarray]:

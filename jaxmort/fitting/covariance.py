@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmort.engine.backend import Arrays, apply
+from jaxmort.engine.backend import Arrays, Batch, apply, worth_compiling
 from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.joint import Joint
-from jaxmort.engine.large import totals
+from jaxmort.engine.large import sample, totals
 from jaxmort.engine.objective import Objective
-from jaxmort.engine.quantities import Parameters, from_scale, to_scale
+from jaxmort.engine.quantities import Parameters, from_scale, gradients_of, to_scale
 from jaxmort.engine.runner import Runner
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, InputError, warn
@@ -38,11 +38,18 @@ def per_fit(
     """
     blocks, compute = problem.blocks(fits), apply if by_cell else totals
 
-    def task(block: np.ndarray) -> Any:
-        batch = problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
-        return compute(function, problem.objective, batch, weight=max(problem.size**2 // 16, 1))
+    def batch(block: np.ndarray) -> Batch:
+        return problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
 
-    results = Runner(progress=None).map(
+    def task(block: np.ndarray) -> Any:
+        return compute(function, problem.objective, batch(block), weight=max(problem.size**2 // 16, 1))
+
+    if not blocks:
+        return ()
+    first = batch(blocks[-1][:1])
+    like, pieces = (first, 1) if by_cell else sample(problem.objective, first)
+    compiled = worth_compiling(function, problem.objective, like, pieces * problem.in_units_of(fits, blocks[-1][0]))
+    results = Runner(progress=None, compiled=compiled).map(
         function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))
     )
     return ((block, result) for result, block in zip(results, blocks))
@@ -201,7 +208,7 @@ def standard_errors(
             variance[bound] = np.nan
         return np.sqrt(variance)
 
-    return np.concatenate(list(query.chunked(task, copies=max(problem.size**2 // 64, 1))))
+    return np.concatenate(list(query.chunked(task, gradients_of)))
 
 
 def scaled_errors(query: Query, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ def _curves(starter: Starter, data: Arrays) -> Arrays:
 
 def _probe(problem: Problem, fit: int, theta: np.ndarray | None = None) -> tuple[np.ndarray, Arrays, str]:
     """A fit's ages, the law's curves there at its first start or at `theta`, and those parameters in words."""
-    starter, fits = Starter(problem.law, problem.space.coordinates), np.array([fit])
+    starter, fits = Starter.of(problem.law, problem.space.coordinates), np.array([fit])
     sketch = problem.sketch(fits)
     if theta is None:
         theta = problem.space.starts(apply(Starter.values, starter, sketch), 1)[0, 0]
@@ -33,12 +33,12 @@ def _probe(problem: Problem, fit: int, theta: np.ndarray | None = None) -> tuple
     fixed = (
         problem.members["fixed"][np.argmax(problem.fit_of == fit)] if problem.options.swept else problem.shared["fixed"]
     )
-    shared = {"x": np.resize(x, -(-len(x) // 128) * 128), "fixed": fixed, "origin": problem.shared["origin"]}
+    shared = {"x": x, "fixed": fixed, "origin": problem.shared["origin"]}
     curves = apply(_curves, starter, Batch({"theta": theta[None]}, shared))
     values = ", ".join(f"{k} = {v:.4g}" for k, v in starter.coordinates.natural(list(theta), fixed, np).items())
     return (
         x + problem.options.origin,
-        {name: v[0, : len(x)] if v.ndim > 1 else v[0] for name, v in curves.items()},
+        {name: v[0] for name, v in curves.items()},
         values,
     )
 
@@ -49,13 +49,7 @@ def check_law(problem: Problem) -> None:
     if is_built_in(problem.law) or not len(solvable):
         return
     name = problem.law.name
-    try:
-        ages, curves, values = _probe(problem, solvable[0])
-    except KeyError as error:
-        raise InputError(f"the law {name} uses the parameter {error}, which it does not declare") from error
-    except TypeError as error:
-        cause = str(error).strip().partition("\n")[0]
-        raise InputError(f"the law {name} must be written with jax.numpy, and jnp.where for 'if': {cause}") from error
+    ages, curves, values = _probe(problem, solvable[0])
     if abs(curves["at_zero"]) > 1e-9 and np.isfinite(curves["at_zero"]):
         raise InputError(
             f"the cumulative hazard of {name} must be 0 at x = 0, but is {curves['at_zero']:.4g} for {values}"

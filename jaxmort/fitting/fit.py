@@ -12,6 +12,7 @@ from jaxmort.fitting.result import Fit
 from jaxmort.fitting.running import in_stored_frame, runner_for
 from jaxmort.fitting.solving import Search
 from jaxmort.laws.catalogue import get
+from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 
 
@@ -68,11 +69,12 @@ def fit(
     given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
     given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start}
     options = Options(**given, covariance=covariance, search=search, max_iterations=max_iterations)
-    problem = prepare(get(law), read(data), options)
+    law = get(law)
+    problem = prepare(frozen(law), read(data), options)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
     problem = in_stored_frame(problem, runner.checkpoint)
     solution = Search(problem, optimizer, runner).run()
-    result = Fit(problem, solution)
+    result = Fit(law, problem, solution)
     diagnosis.report(problem, result.stats, result._status)
     return result

@@ -117,6 +117,10 @@ class Problem:
             blocks += np.split(alike, range(size, len(alike), size))
         return blocks
 
+    def in_units_of(self, fits: np.ndarray, unit: int) -> float:
+        """How many fits of the size of `unit` are as much work as `fits`."""
+        return self.groups.slots[fits].sum() / self.groups.slots[unit] if self.groups else len(fits)
+
     def sketch(self, fits: np.ndarray) -> Batch:
         """What starting values are taken from: the cells of all members of each fit together."""
         origin = {"origin": self.shared["origin"]}

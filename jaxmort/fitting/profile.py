@@ -1,5 +1,6 @@
 """Profile-likelihood intervals for any quantity, all solved in the same batches."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.backend import Arrays, Batch, apply
-from jaxmort.engine.lanes import minimise
+from jaxmort.engine.lanes import USUAL_ITERATIONS, minimise, needs_compiling
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.quantities import BY_AGE, Curve, Quantity, from_scale, to_scale
 from jaxmort.engine.runner import Runner
@@ -19,8 +20,9 @@ from jaxmort.engine.status import Status, is_converged
 from jaxmort.errors import FitWarning, warn
 from jaxmort.fitting.problem import Problem
 from jaxmort.fitting.queries import Query
+from jaxmort.programs.plain import Axes
 
-_ROUNDS = 60
+_ROUNDS, _USUAL_ROUNDS = 60, 5
 _FARTHEST = 1e12  # times the first guess: a profile that is still flat there has no limit
 
 
@@ -35,6 +37,9 @@ class _Pulled(Objective):
     inner: Objective
     quantity: Quantity
     scales: tuple[str, ...]
+
+    def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
+        return self.inner.axes(shapes)
 
     def position(self, theta: Array, data: Arrays) -> Array:
         own = {name[2:]: values for name, values in data.items() if name.startswith("q_")}
@@ -108,26 +113,34 @@ def profile_limits(
     side, subject, entry = np.nonzero(np.stack([wanted, wanted]))
     pulled = _Pulled(problem.objective, query.quantity, tuple(query.scales[:1] if by_age else query.scales))
 
-    def task(jobs: np.ndarray) -> Arrays:
-        who, which, fit = subject[jobs], entry[jobs], subjects.fit[subject[jobs]]
+    def batch(jobs: np.ndarray) -> Batch:
+        who, which = subject[jobs], entry[jobs]
         own = {name: values[who] for name, values in subjects.rows.items()}
         own |= {name: query.shared[name][which, None] for name in BY_AGE if by_age}
         common = {f"q_{name}": values for name, values in query.shared.items() if name not in own}
-        batch = problem.batch(fit).plus(
+        rows, shared = problem.batch(subjects.fit[who]).plus(
             loading=subjects.design[who], entry_of=which * (not by_age), **{f"q_{k}": v for k, v in own.items()}
         )
+        return Batch(rows, shared | common | {"owned": subjects.owned})
+
+    def task(jobs: np.ndarray) -> Arrays:
+        who, which, fit = subject[jobs], entry[jobs], subjects.fit[subject[jobs]]
         search = {name: solution[name][fit] for name in ("theta", "value")}
         search |= {"centre": centre[who, which], "guess": guesses[who, which], "side": 2.0 * side[jobs] - 1}
         with np.errstate(all="ignore"):
-            return _limits(
-                pulled,
-                Batch(batch.rows, batch.shared | common | {"owned": subjects.owned}),
-                search | {"rise": rises[fit]},
-            )
+            return _limits(pulled, batch(jobs), search | {"rise": rises[fit]})
 
     blocks = problem.blocks(np.arange(len(side)), fit_of=subjects.fit[subject])
-    limits = np.full((2, *estimate.shape), np.nan)
-    results = Runner(progress=None).map("profiling", lambda i: partial(task, blocks[i]), list(map(len, blocks)))
+    limits, compiled = np.full((2, *estimate.shape), np.nan), None
+    if blocks:
+        like, turns = (
+            batch(blocks[0][:1]).plus(target=np.zeros(1), stiffness=np.ones(1)),
+            _USUAL_ROUNDS * USUAL_ITERATIONS,
+        )
+        runs = problem.in_units_of(subjects.fit[subject], subjects.fit[subject[blocks[0][0]]])
+        compiled = needs_compiling(Scoring(), pulled, like, solution["theta"], runs, turns)
+    runner = Runner(progress=None, compiled=compiled)
+    results = runner.map("profiling", lambda i: partial(task, blocks[i]), list(map(len, blocks)))
     for found, jobs in zip(results, blocks):
         limits[side[jobs], subject[jobs], entry[jobs]] = found["limit"]
     if lost := int(np.sum(np.isnan(limits) & wanted)):

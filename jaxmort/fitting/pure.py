@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxmort.data.reading import read
 from jaxmort.engine.algebra import solve
-from jaxmort.engine.backend import Arrays, float64
+from jaxmort.engine.backend import Arrays
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.objective import Schedule
 from jaxmort.engine.scoring import Scoring, floor
@@ -27,20 +27,22 @@ from jaxmort.fitting.preparation import prepare
 from jaxmort.fitting.problem import Problem
 from jaxmort.fitting.solving import components_of, number_of_starts
 from jaxmort.laws.catalogue import get
+from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import with_defaults
 from jaxmort.losses import LOSSES
 from jaxmort.numerics import floating
+from jaxmort.programs.tracing import float64
 
 
-def _template(law: str | Law, ages: Any, width: Any, loss: str, **options: Any) -> Problem:
+def _template(law: Law, ages: Any, width: Any, loss: str, **options: Any) -> Problem:
     """The problem of one population with these cells."""
     one_of("loss for counts", loss, [name for name, known in LOSSES.items() if known.counts and not known.pooled])
     ages = np.asarray(ages)
     if ages.ndim != 1 or (ages.dtype.kind in "iuf" and not np.all(np.diff(ages) > 0)):
         raise InputError("ages must list the first age of each cell, in rising order")
     table = pd.DataFrame({"age": ages, "deaths": 1.0, "exposure": 1e6} | ({} if width is None else {"width": width}))
-    problem = prepare(get(law), read(table), Options(loss=loss, **options))
+    problem = prepare(law, read(table), Options(loss=loss, **options))
     if problem.options.swept or (problem.left_out.any() and loss != "binomial") or problem.blocked.any():
         raise InputError("a pure function needs cells without gaps, no fewer than parameters, and single fixed values")
     return problem
@@ -70,7 +72,7 @@ def _cells(problem: Problem, deaths: Array, exposure: Array) -> Arrays:
 
 
 def _optimum(problem: Problem, data: Arrays) -> Array:
-    from_data = Starter(problem.law, problem.space.coordinates).values(data)
+    from_data = Starter.of(problem.law, problem.space.coordinates).values(data)
     starts = problem.space.starts(from_data[None], number_of_starts(problem), jnp)[0]
     scale = {"floor": floor(True, jnp.sum(data["y"])), "per_cell": 1 / jnp.sum(data["w"] > 0)}
     limits = {"tolerance": 1e-3 * TOLERANCE, "max_iterations": 1000}
@@ -146,7 +148,7 @@ def differentiable_fit(
     parameters are NaN if the fit fails. First derivatives come from the implicit function theorem.
     """
     given: dict[str, Any] = {"fixed": fixed, "free": free, "bounds": bounds, "start": start, "search": search}
-    problem = _template(law, ages, width, loss, origin=origin, rate=rate, **given)
+    problem = _template(frozen(get(law)), ages, width, loss, origin=origin, rate=rate, **given)
 
     def solved(slopes: bool, counts: Array) -> tuple[Array, ...]:
         wide = counts.astype(np.float64)

@@ -4,13 +4,11 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
-from jaxmort.engine.algebra import matvec
-from jaxmort.engine.backend import Arrays, Batch, apply, float64
+from jaxmort.engine.backend import Arrays, Batch, apply, worth_compiling
 from jaxmort.engine.quantities import KINDS, Coefficients, Curve, Custom, Parameters, Quantity, gradients_of, values_of
 from jaxmort.engine.runner import Runner
 from jaxmort.errors import FitWarning, InputError, unknown, warn
@@ -121,18 +119,22 @@ class Query(NamedTuple):
     upper: Any = np.inf
     weight: int = 1
 
-    def compute(self, function: Callable[..., Any], solutions: np.ndarray, which: slice) -> np.ndarray:
-        """`function` for some subjects, from their fits' coordinates, perhaps by replicate."""
+    def _rows(self, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
+        """The arrays of some subjects, with a row for each replicate if there are any; and how many of both."""
         theta = self.subjects.theta(solutions, which)
         lead = theta.shape[:-1]
         rows = {
             name: np.repeat(values[which], np.prod(lead[1:], dtype=int), axis=0)
             for name, values in self.subjects.rows.items()
         }
-        rows["theta"] = theta.reshape(np.prod(lead), theta.shape[-1])
+        return rows | {"theta": theta.reshape(np.prod(lead), theta.shape[-1])}, lead
+
+    def compute(self, function: Callable[..., Any], solutions: np.ndarray, which: slice) -> np.ndarray:
+        """`function` for some subjects, from their fits' coordinates, perhaps by replicate."""
+        rows, lead = self._rows(solutions, which)
         linear = isinstance(self.quantity, Coefficients) and not any(self.quantity.logged)  # not worth compiling
         if linear and function is values_of:
-            result = matvec(rows["transform"], rows["theta"][:, None])
+            result = np.sum(rows["transform"] * rows["theta"][:, None], axis=-1)
         elif linear and function is gradients_of:
             result = rows["transform"]
         else:
@@ -140,18 +142,29 @@ class Query(NamedTuple):
         result[np.isnan(rows["theta"]).any(axis=1)] = np.nan
         return result.reshape(*lead, *result.shape[1:])
 
-    def chunked(self, task: Callable[[slice], Any], copies: int = 1, progress: bool | None = None) -> Iterator[Any]:
-        """`task(subjects)` on every core, in chunks that stay small although each subject has `copies` vectors."""
+    def _worth_compiling(self, function: Callable[..., Any], rows: int) -> bool:
+        if isinstance(self.quantity, Parameters | Coefficients):  # a few steps, which XLA would not speed up
+            return False
+        like = self._rows(np.zeros((1, len(self.subjects.owners))), slice(1))[0]
+        return worth_compiling(function, self.quantity, Batch(like, self.shared), rows)
+
+    def chunked(
+        self, task: Callable[[slice], Any], function: Callable[..., Any], copies: int = 1, progress: bool | None = None
+    ) -> Iterator[Any]:
+        """`task(subjects)` on every core, in small chunks. It computes `function` for `copies` rows of each subject."""
         count = len(self.subjects.fit)
-        step = max(1, min(_CHUNK // (copies * max(len(self.labels), 1)), 8192 // copies, max(count // 4, 256)))
+        numbers = copies * (max(len(self.subjects.owners) ** 2 // 64, 1) if function is gradients_of else 1)
+        step = max(1, min(_CHUNK // (numbers * max(len(self.labels), 1)), 8192 // numbers, max(count // 4, 256)))
         chunks = [slice(first, min(first + step, count)) for first in range(0, count, step)]
         sizes = [(chunk.stop - chunk.start) * copies for chunk in chunks]
-        return Runner(progress=progress).map(self.name, lambda i: partial(task, chunks[i]), sizes)
+        runner = Runner(progress=progress, compiled=self._worth_compiling(function, count * copies))
+        return runner.map(self.name, lambda i: partial(task, chunks[i]), sizes)
 
     def values(self, solutions: np.ndarray) -> np.ndarray:
         """Subjects by entries."""
         fit = self.subjects.fit
-        return np.concatenate(list(self.chunked(lambda which: self.compute(values_of, solutions[fit[which]], which))))
+        parts = self.chunked(lambda which: self.compute(values_of, solutions[fit[which]], which), values_of)
+        return np.concatenate(list(parts))
 
     def gradients(self, solutions: np.ndarray, which: slice) -> np.ndarray:
         """Some subjects by entries by the coordinates of their fits."""
@@ -262,11 +275,9 @@ def _coefficients(problem: Problem) -> Query:
 
 
 def _custom(problem: Problem, subjects: Subjects, function: Callable[..., Any], ages: Any) -> Query:
-    quantity = Custom(function, problem.space.coordinates)
     shared = {} if ages is None else {"ages": _numbers("ages", ages)}
-    row = {"theta": np.zeros(len(problem.space.parameters)), "fixed": subjects.rows["fixed"][0]}
-    with float64():
-        (size,) = jax.eval_shape(quantity.values, row | shared).shape
+    quantity = Custom.of(function, problem.space.coordinates, shared.get("ages"))
+    ((size,),) = quantity.snapshot.shapes
     if shared and size != len(shared["ages"]):
         raise InputError(f"the function must return a value for each of the {len(shared['ages'])} ages, not {size}")
     labels = ages_index(shared["ages"]) if shared else pd.RangeIndex(size, name="value")

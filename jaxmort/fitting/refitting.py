@@ -13,14 +13,16 @@ from jaxmort.data.container import Data
 from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.engine.components import Components
 from jaxmort.engine.coordinates import Coordinates
+from jaxmort.engine.lanes import USUAL_ITERATIONS
 from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.search import Plan, descend
+from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import Status, is_converged
 from jaxmort.fitting.covariance import dispersion
 from jaxmort.fitting.problem import Problem, covariates
 from jaxmort.fitting.queries import fitted_cells
 from jaxmort.fitting.resampling import Sampler, rewound, stream_keys
-from jaxmort.fitting.solving import components_of, own_starts, plan_for
+from jaxmort.fitting.solving import components_of, own_starts, plan_for, runner_of
 from jaxmort.laws.law import Law
 
 _TASK = 4096  # replicates that one task solves, unless they are large
@@ -113,6 +115,9 @@ def refit(
         usable &= problem.n > problem.size
 
     plan, keys = plan_for(problem, None)._replace(screens=()), stream_keys(problem.index, seed)
+    starter = Starter.of(problem.law, problem.space.coordinates)
+    turns = max(USUAL_ITERATIONS, 2 * problem.size)
+    runner = runner_of(runner, problem, plan, np.flatnonzero(usable), replicates, turns)
     clusters = {"code": pd.factorize(covariates(data)[cluster])[0]} if cluster else None
     labels = None
     if components_of(problem):
@@ -127,7 +132,8 @@ def refit(
     tasks = []
     for alike in problem.blocks(np.flatnonzero(usable)):
         numbers = sum(values.size for values in problem.batch(alike[:1]).rows.values())
-        room = max(min(_TASK, _TASK_NUMBERS // numbers, max(count * replicates // 4, 256)), run)
+        share = max(count * replicates // 4, 256) if runner.compiled else _TASK
+        room = max(min(_TASK, _TASK_NUMBERS // numbers, share), run)
         for block in np.array_split(alike, -(-len(alike) // max(room // replicates, 1))):
             tasks += [(block, runs[i : i + -(-room // run)]) for i in range(0, len(runs), -(-room // run))]
 
@@ -145,7 +151,7 @@ def refit(
             counts if isinstance(counts, Data) else None,
             problem.gather(clusters, block)["code"] if clusters else None,
         )
-        second = own_starts(problem, block, 1) if known["undetermined"][block].any() else None
+        second = own_starts(problem, starter, block, 1) if known["undetermined"][block].any() else None
         return _Job(plan, sampler, [keys[fit] for fit in block], its_runs, second, labels)
 
     sizes = [len(block) * sum(size for _, size in its_runs) for block, its_runs in tasks]

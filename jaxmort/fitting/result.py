@@ -37,7 +37,7 @@ class Fit:
         stats: A row per fit: how it ended, and how well it fits.
     """
 
-    def __init__(self, problem: Problem, solution: Arrays) -> None:
+    def __init__(self, law: Law, problem: Problem, solution: Arrays) -> None:
         self._problem, self._solution = problem, solution
         self._flagged = covariances.undetermined(problem, solution)
         bound = at_bounds(solution["theta"], problem.shared) @ np.eye(self._flagged.shape[1])[problem.design.owners] > 0
@@ -45,7 +45,7 @@ class Fit:
         conditions = [solved & bound.any(axis=1), self._flagged.any(axis=1)]
         self._status = np.select(conditions, [Status.AT_BOUND, Status.UNDETERMINED], solution["status"]).astype(np.int8)
         self._pairs: dict[str, np.ndarray] = {}
-        self.law: Law = problem.law
+        self.law: Law = law
         self.data: Data | Records = problem.data
         self.stats: pd.DataFrame = tables.stats(problem, solution, self._status, bound, self._flagged)
 

@@ -8,28 +8,22 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmort import __version__
-from jaxmort.engine.backend import float64
-from jaxmort.engine.checkpoint import Checkpoint, digest
+from jaxmort.engine.checkpoint import Checkpoint
 from jaxmort.engine.runner import Runner
 from jaxmort.fitting.problem import Problem
+from jaxmort.fitting.solving import method_for
+from jaxmort.laws.freezing import start_fingerprint
+from jaxmort.programs import choice
+from jaxmort.programs.signatures import Known, describe
+from jaxmort.programs.snapshot import digest
+from jaxmort.programs.store import SOURCE
 
 
 def _code(problem: Problem, optimizer: Any) -> list[Any]:
-    """The law and the optimizer as the programs that they trace to, since a name does not tell an edited one apart."""
-    law, x = problem.law, np.zeros(2)
-
-    def update(z: Any) -> Any:
-        import optax
-
-        wrapped = optax.with_extra_args_support(optimizer)
-        return wrapped.update(z, wrapped.init(z), z, value=z[0], grad=z, value_fn=lambda z: z @ z)
-
-    with float64():
-        curves = jax.jit(lambda p, x: (law._hazard(p, x), law._cumulative(p, x)))
-        programs = [curves.lower(dict.fromkeys(law.parameters, np.float64(1)), x)]
-        programs += [jax.jit(update).lower(x)] if optimizer is not None else []
-    return [law.parameters, law.search, *(program.as_text() for program in programs)]
+    """The law, its start and the optimizer by what they compute, since a name does not tell an edited one apart."""
+    law, knowns = problem.law, list[Known]()
+    signature = describe((law, method_for(optimizer)), knowns)
+    return [signature, *(known.values for known in knowns), start_fingerprint(law), law.parameters, law.search]
 
 
 def in_stored_frame(problem: Problem, checkpoint: Checkpoint | None) -> Problem:
@@ -56,6 +50,13 @@ def runner_for(
     """A fit and its bootstrap can share a checkpoint folder, since each `job` has its own folder inside."""
     if checkpoint is None:
         return Runner(executor, None, progress)
-    # The kind of device sets the size of the chunks.
-    parts = [__version__, jax.default_backend(), *problem.fingerprint(), *_code(problem, optimizer), *settings]
+    # The kind of device and the way of running set the size of the chunks.
+    parts = [
+        SOURCE,
+        jax.default_backend(),
+        choice.chosen(),
+        *problem.fingerprint(),
+        *_code(problem, optimizer),
+        *settings,
+    ]
     return Runner(executor, Checkpoint(Path(checkpoint).expanduser() / job, digest(parts)), progress)

@@ -29,6 +29,7 @@ from jaxmort.fitting.preparation import prepare
 from jaxmort.fitting.problem import Problem, covariates
 from jaxmort.fitting.result import Fit
 from jaxmort.laws import recipes
+from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 
 FORMAT = 1
@@ -151,9 +152,8 @@ def _restore(
 ) -> Fit | Bootstrap:
     names = meta["terms"]["names"]
     terms = Terms(meta["terms"]["variables"], names, {name: arrays[f"terms.{i}"] for i, name in enumerate(names)}, None)
-    problem = prepare(
-        law or recipes.rebuild(meta["law"]), _get_data(meta["data"], arrays), Options(**meta["options"]), terms
-    )
+    model = law or recipes.rebuild(meta["law"])
+    problem = prepare(frozen(model), _get_data(meta["data"], arrays), Options(**meta["options"]), terms)
     if list(zip(problem.space.coordinates.free, problem.space.coordinates.scales)) != list(meta["coordinates"].items()):
         raise InputError(
             f"{problem.law.name} does not have the saved fit's parameters and domains, {meta['coordinates']}"
@@ -165,7 +165,7 @@ def _restore(
         raise ValueError("the estimates do not match the data")
     if law is not None:
         _check_law(problem, solution)
-    fit = Fit(_with_encoders(problem, formulas) if formulas else problem, solution)
+    fit = Fit(model, _with_encoders(problem, formulas) if formulas else problem, solution)
     if "bootstrap" in meta:
         return Bootstrap(fit, arrays["bootstrap.theta"], arrays["bootstrap.status"], **meta["bootstrap"])
     return fit

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.engine.components import Components
-from jaxmort.engine.lanes import Method
+from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
 from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.scoring import Scoring, error_variance
 from jaxmort.engine.search import TOLERANCE, Plan, appraise, descend, rank
@@ -23,6 +23,8 @@ from jaxmort.laws.mixtures import exchangeable, one_fewer
 _RETRY_STARTS = 16  # for a fit whose single start fails
 _BLIND_FACTOR = 32  # more starts for a law that takes none from the data
 _NEIGHBOURS, _STRANGERS, _ROUNDS = 5, 3, 3
+_MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
+_SEARCH_ITERATIONS = 25  # for each of many starts, on average
 
 
 def method_for(optimizer: Any) -> Method:
@@ -32,7 +34,7 @@ def method_for(optimizer: Any) -> Method:
         raise InputError(f"optimizer must be an optax optimizer, such as optax.lbfgs(), not {optimizer!r}")
     from jaxmort.engine.optimizers import Optax
 
-    return Optax(optimizer)
+    return Optax.of(optimizer)
 
 
 def plan_for(problem: Problem, optimizer: Any) -> Plan:
@@ -40,6 +42,15 @@ def plan_for(problem: Problem, optimizer: Any) -> Plan:
     pace = 10 if slow else 1
     screens = ((8 * pace, 256), (15 * pace, 64), (60 * pace, 3))
     return Plan(method_for(optimizer), problem.objective, screens, problem.options.max_iterations or 1000 * pace)
+
+
+def runner_of(runner: Runner, problem: Problem, plan: Plan, fits: np.ndarray, runs: int, turns: int) -> Runner:
+    """The runner with its choice made for `runs` descents of each of `fits`, of about so many `turns`."""
+    if not len(fits):
+        return runner
+    like, total = problem.batch(fits[:1]), runs * problem.in_units_of(fits, fits[0])
+    theta = np.zeros((1, problem.size))
+    return replace(runner, compiled=needs_compiling(*plan[:2], like, theta, total, turns, runner.repeatable))
 
 
 def number_of_starts(problem: Problem) -> int:
@@ -87,9 +98,12 @@ class Search:
     """The best solutions so far of all fits of a problem, as arrays by fit."""
 
     def __init__(self, problem: Problem, optimizer: Any, runner: Runner) -> None:
-        self.problem, self.optimizer, self.runner = problem, optimizer, runner
+        self.problem, self.optimizer = problem, optimizer
         self.plan, self.components = plan_for(problem, optimizer), components_of(problem)
         self.fits = np.flatnonzero(problem.blocked == Status.RUNNING)
+        self.starter, self.starts = Starter.of(problem.law, problem.space.coordinates), number_of_starts(problem)
+        turns = USUAL_ITERATIONS if self.starts == 1 else _SEARCH_ITERATIONS
+        self.runner = runner_of(runner, problem, self.plan, self.fits, self.starts, turns)
         count, size = len(problem.index), problem.size
         self.best: Arrays = {name: np.full(count, np.nan) for name in ("value", "deviance", "loglik", "pearson")} | {
             "theta": np.full((count, size), np.nan),
@@ -100,7 +114,7 @@ class Search:
 
     def run(self) -> Arrays:
         problem, asked = self.problem, self.problem.options.search
-        count = number_of_starts(problem)
+        count = self.starts
         grow = self._from_smaller() if self.components and len(self.components.own) > 1 and count > 1 else None
         self._own("fitting", self.fits, count, grow)
         if asked is None and count == 1:
@@ -112,8 +126,9 @@ class Search:
     def _stage(self, name: str, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]) -> np.ndarray:
         """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
         problem, best = self.problem, self.best
-        # Small jobs are split too, so that every core has a share.
-        blocks = problem.blocks(fits, max(1, min(8192 // count, max(len(fits) // 4, 256 // count))))
+        # Compiled jobs are split even if they are short, so that every core has a share. NumPy gains from long rows.
+        share = max(len(fits) // 4, 256 // count) if self.runner.compiled else len(fits)
+        blocks = problem.blocks(fits, max(1, min(8192 // count, share)))
 
         def prepare_block(number: int) -> Task:
             return partial(
@@ -138,7 +153,7 @@ class Search:
         return np.concatenate(improved)
 
     def _own(self, name: str, fits: np.ndarray, count: int, grow: Callable[..., Any] | None) -> None:
-        self._stage(name, fits, count, partial(own_starts, self.problem, count=count, grow=grow))
+        self._stage(name, fits, count, partial(own_starts, self.problem, self.starter, count=count, grow=grow))
 
     def _from_smaller(self) -> Callable[..., Any]:
         problem, components = self.problem, self.components
@@ -169,23 +184,30 @@ def _lent(theta: np.ndarray, donors: np.ndarray, block: np.ndarray) -> Callable[
     return partial(np.asarray, theta[donors[block]])
 
 
-def own_starts(problem: Problem, block: np.ndarray, count: int, grow: Any = None) -> Callable[[], np.ndarray]:
+def own_starts(
+    problem: Problem, starter: Starter, block: np.ndarray, count: int, grow: Any = None
+) -> Callable[[], np.ndarray]:
     """What makes `count` starts for each fit of a block."""
-    starter, design = Starter(problem.law, problem.space.coordinates), problem.design
-    growth = grow(block) if grow else None
+    design, growth = problem.design, grow(block) if grow else None
     return _OwnStarts(starter, problem.space, problem.sketch(block), count, design.owners, design.lift[block], growth)
+
+
+def _nearest(points: np.ndarray, count: int) -> np.ndarray:
+    """For each point, the positions of the nearest others."""
+    if len(points) <= _MOST_COMPARED:
+        distances = np.sum((points[:, None] - points) ** 2, axis=2) - np.eye(len(points))
+        return np.argsort(distances, axis=1, kind="stable")[:, 1 : count + 1]
+    from scipy.spatial import KDTree
+
+    return KDTree(points).query(points, k=count + 1)[1][:, 1:]
 
 
 def _donors(sketch: Batch, count: int) -> np.ndarray:
     """For each row, the nearest others by log rates in broad age groups, and then some evenly spaced ones."""
-    from scipy.spatial import KDTree
-
     size, cells = sketch.rows["deaths"].shape
     groups = np.unique((np.linspace(0, 1, 14)[:-1] ** 1.6 * cells).astype(int))
     deaths, exposure = (np.add.reduceat(sketch.rows[name], groups, axis=1) for name in ("deaths", "exposure"))
     shape = np.log((deaths + 0.5) / (exposure + 1))
-    near = KDTree(shape).query(shape, k=min(_NEIGHBOURS, count) + 1 if count == _NEIGHBOURS + _STRANGERS else size)[1][
-        :, 1:
-    ]
+    near = _nearest(shape, _NEIGHBOURS if count == _NEIGHBOURS + _STRANGERS else count)
     strides = 1 + (np.arange(1, count - near.shape[1] + 1) * 0.618 % 1 * (size - 1)).astype(int)
     return np.column_stack([near, (np.arange(size)[:, None] + strides) % size])

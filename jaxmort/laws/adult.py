@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.law import Law, Params, built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import add, named
@@ -91,7 +91,7 @@ def _inverse_weibull(p: Params, x: Array) -> Array:
     return jnp.where(x == 0, 0, -log_failure(-p["M"] / p["sigma"] * log(ratio)))
 
 
-constant = Law(
+constant = built_in(
     "constant",
     {"c": NONNEGATIVE},
     hazard=lambda p, x: p["c"],
@@ -103,7 +103,7 @@ constant = Law(
     source="the exponential distribution",
 )
 
-gompertz = Law(
+gompertz = built_in(
     "gompertz",
     {"a": POSITIVE, "b": REAL},
     hazard=lambda p, x: p["a"] * jnp.exp(p["b"] * x),
@@ -116,7 +116,7 @@ gompertz = Law(
 )
 makeham = _plus_constant(gompertz, "makeham", _makeham_start, "Makeham (1860)")
 
-gompertz_modal = Law(
+gompertz_modal = built_in(
     "gompertz_modal",
     {"b": POSITIVE, "M": POSITIVE},
     hazard=lambda p, x: p["b"] * jnp.exp(p["b"] * (x - p["M"])),
@@ -146,7 +146,7 @@ gamma_gompertz_makeham = _plus_constant(
     "Vaupel, Manton and Stallard (1979); Makeham (1860)",
 )
 
-kannisto = Law(
+kannisto = built_in(
     "kannisto",
     {"a": POSITIVE, "b": SLOPE},
     hazard=lambda p, x: p["a"] * _logistic(p["b"], p["a"], x),
@@ -159,7 +159,7 @@ kannisto = Law(
 )
 kannisto_makeham = _plus_constant(kannisto, "kannisto_makeham", _makeham_start, kannisto.source)
 
-beard = Law(
+beard = built_in(
     "beard",
     {"a": POSITIVE, "b": SLOPE, "k": NONNEGATIVE},
     hazard=lambda p, x: p["a"] * _logistic(p["b"], p["k"] * p["a"], x),
@@ -173,7 +173,7 @@ beard = Law(
 beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3}, beard.source)
 
 _PERKS = {"a": POSITIVE, "b": SLOPE, "c": NONNEGATIVE, "d": NONNEGATIVE}
-perks = Law(
+perks = built_in(
     "perks",
     _PERKS,
     hazard=lambda p, x: p["c"] + (p["a"] - p["c"] * p["d"]) * _logistic(p["b"], p["d"], x),
@@ -191,7 +191,7 @@ def _steffensen(p: Params, x: Array) -> Array:
     return (p["c"] * fall + p["a"]) / (p["a"] * fall**2 + fall + p["d"])
 
 
-steffensen = Law(
+steffensen = built_in(
     "steffensen",
     _PERKS,
     hazard=_steffensen,
@@ -202,7 +202,7 @@ steffensen = Law(
     source="Steffensen (1930)",
 )
 
-martinelle = Law(
+martinelle = built_in(
     "martinelle",
     {**_PERKS, "k": NONNEGATIVE},
     hazard=lambda p, x: perks._hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
@@ -219,7 +219,7 @@ def _log_quadratic_start(start: Any, sketch: Sketch) -> dict[str, Any]:
     return {"b1": values.pop("b"), "b2": 0.0, **values}
 
 
-log_quadratic = Law(
+log_quadratic = built_in(
     "log_quadratic",
     {"a": POSITIVE, "b1": SLOPE, "b2": REAL},
     hazard=lambda p, x: p["a"] * jnp.exp((p["b1"] - p["b2"] * x) * x),
@@ -233,7 +233,7 @@ log_quadratic_makeham = _plus_constant(
     log_quadratic, "log_quadratic_makeham", partial(_log_quadratic_start, _makeham_start), log_quadratic.source, 4
 )
 
-quadratic = Law(
+quadratic = built_in(
     "quadratic",
     {"A": REAL, "B": REAL, "C": REAL},
     cumulative_hazard=lambda p, x: x * (p["A"] + x * (p["B"] / 2 + x * p["C"] / 3)),
@@ -247,7 +247,7 @@ quadratic = Law(
 # Without a limit the pole often recedes for ever, towards a polynomial that the law cannot reach.
 _POLE = Parameter(0, 200)
 
-van_der_maen = Law(
+van_der_maen = built_in(
     "van_der_maen",
     {**quadratic.parameters, "I": NONNEGATIVE, "N": _POLE},
     cumulative_hazard=lambda p, x: quadratic._cumulative(p, x) + _pole(p, x),
@@ -258,7 +258,7 @@ van_der_maen = Law(
     source="Van der Maen (1943)",
 )
 
-van_der_maen_2 = Law(
+van_der_maen_2 = built_in(
     "van_der_maen_2",
     {"A": REAL, "B": REAL, "I": NONNEGATIVE, "N": _POLE},
     cumulative_hazard=lambda p, x: x * (p["A"] + x * p["B"] / 2) + _pole(p, x),
@@ -269,7 +269,7 @@ van_der_maen_2 = Law(
     source=van_der_maen.source,
 )
 
-strehler_mildvan = Law(
+strehler_mildvan = built_in(
     "strehler_mildvan",
     {"a": POSITIVE, "b": SLOPE, "v": NONNEGATIVE.near(1e-3, 1)},
     hazard=lambda p, x: p["a"] * jnp.exp(p["b"] * x - p["v"] * growth(-p["b"], x)),
@@ -282,7 +282,7 @@ strehler_mildvan = Law(
 
 _LOCATION_AND_SPREAD: dict[str, Parameter] = {"M": POSITIVE, "sigma": POSITIVE}
 
-weibull = Law(
+weibull = built_in(
     "weibull",
     _LOCATION_AND_SPREAD,
     hazard=lambda p, x: power(x / p["M"], p["M"] / p["sigma"] - 1) / p["sigma"],
@@ -294,7 +294,7 @@ weibull = Law(
     source="Weibull (1951)",
 )
 
-inverse_weibull = Law(
+inverse_weibull = built_in(
     "inverse_weibull",
     _LOCATION_AND_SPREAD,
     cumulative_hazard=_inverse_weibull,
@@ -305,7 +305,7 @@ inverse_weibull = Law(
     source="Carriere (1992)",
 )
 
-inverse_gompertz = Law(
+inverse_gompertz = built_in(
     "inverse_gompertz",
     _LOCATION_AND_SPREAD,
     cumulative_hazard=lambda p, x: log_failure(p["M"] / p["sigma"]) - log_failure((p["M"] - x) / p["sigma"]),

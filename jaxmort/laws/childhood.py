@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.adult import growth
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.law import Params, built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import exprel, log1p, power
@@ -37,7 +37,7 @@ def _opperman_cumulative(p: Params, x: Array) -> Array:
 
 _SHIFT = POSITIVE.near(1e-3, 3)
 
-opperman = Law(
+opperman = built_in(
     "opperman",
     {"A": REAL, "B": REAL, "C": REAL},
     cumulative_hazard=_opperman_cumulative,
@@ -48,7 +48,7 @@ opperman = Law(
     source="Oppermann (1870)",
 )
 
-negative_gompertz = Law(
+negative_gompertz = built_in(
     "negative_gompertz",
     {"a": POSITIVE, "b": SLOPE},
     hazard=lambda p, x: p["a"] * jnp.exp(-p["b"] * x),
@@ -60,7 +60,7 @@ negative_gompertz = Law(
     source="Thiele (1871)",
 )
 
-pareto = Law(
+pareto = built_in(
     "pareto",
     {"a": POSITIVE, "c": _SHIFT},
     hazard=lambda p, x: p["a"] / (x + p["c"]),
@@ -72,7 +72,7 @@ pareto = Law(
     source="the Pareto II distribution",
 )
 
-shifted_power = Law(
+shifted_power = built_in(
     "shifted_power",
     {"a": POSITIVE, "b": SLOPE.near(0.2, 3), "c": _SHIFT},
     hazard=_shifted_power,
@@ -84,7 +84,7 @@ shifted_power = Law(
     source="Schöley",
 )
 
-scholey = Law(
+scholey = built_in(
     "scholey",
     {**shifted_power.parameters, "d": NONNEGATIVE},
     hazard=lambda p, x: _shifted_power(p, x) * jnp.exp(-p["d"] * x),

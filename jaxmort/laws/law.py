@@ -1,6 +1,6 @@
 """The law record."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from math import inf
@@ -15,6 +15,8 @@ from jaxmort.errors import InputError, unknown
 from jaxmort.laws.parameter import Domain, Parameter, Range, as_parameter, with_defaults
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import FROM_ZERO, floating, gauss_legendre, integrate, log1p, once, slope
+from jaxmort.programs.signatures import Known
+from jaxmort.programs.snapshot import digest
 
 Params = Mapping[str, Any]
 Curve = Callable[[Params, Array], Array]
@@ -23,6 +25,7 @@ Start = Callable[[Sketch], Params]
 _ALMOST_ZERO = 1e-30  # a power of zero itself has no derivative by its base
 
 YEARS = 200  # a law stated by year of age is tabulated this far
+_TABLE_ROWS = 128  # a standard's table is padded to a multiple of this, so that others of like size share its kernels
 
 
 class Part(NamedTuple):
@@ -41,11 +44,15 @@ class Part(NamedTuple):
 
 
 class Form(NamedTuple):
-    """How a law was built: `kind` names the function that built it, from `parts` and the plain values `options`."""
+    """How a law was built: `kind` names the function that built it, from `parts` and the plain values `options`.
+
+    If the law's functions read all the numbers in `options` from `known`, other numbers need no other kernel.
+    """
 
     kind: str
     parts: tuple[Part, ...] = ()
     options: Mapping[str, Any] = {}
+    known: Known | None = None
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -82,7 +89,11 @@ class Law:
     _breaks: tuple[float, ...]  # where the hazard jumps
     _span: Range  # the x for which the law is defined
     _form: Form
-    _token: str  # the identity, which survives the trip to a worker process and so finds its compiled code
+    _given: Mapping[str, Curve | None]  # the functions that it was made from, by the name of their argument
+    _limits: Known  # for traced code: the start of `_span`, then `_breaks`, then infinity
+    _knowns: tuple[Known, ...]  # the numbers that kernels take as arguments
+    _key: str | None  # the same for laws that compute alike from their `_knowns`. A user's has none until it is frozen
+    _token: str  # the same for equal laws, in any process
 
     def __init__(
         self,
@@ -115,9 +126,10 @@ class Law:
             source=source,
             _start=start,
             _form=Form("own"),
-            _token=uuid4().hex,
+            _given={"qx": qx} if qx else {"hazard": hazard, "cumulative_hazard": cumulative_hazard},
             **(yearly(partial(_hazard_of_qx, qx)) if qx else _completed(hazard, cumulative_hazard)),
         )
+        _identify(self, None, uuid4().hex)
 
     def hazard(self, params: Params, x: Any) -> Array:
         """The force of mortality μ(x)."""
@@ -156,6 +168,10 @@ class Law:
     def __repr__(self) -> str:
         return f"<Law {self.name}({', '.join(self.parameters)}){self.formula and ': '}{self.formula}>"
 
+    def _signature(self) -> tuple[Any, ...]:
+        assert self._key is not None, "a user's law must be frozen before a kernel is made from it"
+        return self._key, self._knowns
+
     def _evaluate(self, curve: Curve, params: Params, x: Any) -> Array:
         given = with_defaults(self.name, self.parameters, params)
         x, *values = (floating(jnp.asarray(value)) for value in (x, *given.values()))
@@ -176,12 +192,43 @@ class _Frozen(dict):
         return _Frozen, (dict(self),)
 
 
+def padded(values: Sequence[float], filler: float) -> list[float]:
+    """A column of a standard's table, with at least one `filler` after it."""
+    return [*values, *[filler] * (_TABLE_ROWS - len(values) % _TABLE_ROWS)]
+
+
+def _identify(law: Law, key: str | None, token: str) -> Law:
+    form = law._form
+    knowns = [*([form.known] if form.known else []), *(known for part in form.parts for known in part.law._knowns)]
+    limits = Known([law._span[0], *(padded(law._breaks, inf) if knowns and law._breaks else [*law._breaks, inf])])
+    vars(law).update(_key=key, _token=token, _limits=limits, _knowns=(*knowns, limits) if knowns else ())
+    return law
+
+
+def settled(law: Law, functions: Any, origin: str = "") -> Law:
+    """A new `law` whose functions will never change, and are told from all others by the plain value `functions`.
+
+    It equals another of that kind only if they have the same `origin`, since their starts may differ.
+    """
+    key = digest([list(law.parameters), functions])
+    return _identify(law, key, digest([key, origin]))
+
+
+def built_in(name: str, parameters: Mapping[str, Domain], **arguments: Any) -> Law:
+    """A `Law` of jaxmort's own. Its name stands for its functions, so no two may share one."""
+    return settled(Law(name, parameters, **arguments), name)
+
+
 def derive(law: Law, **fields: Any) -> Law:
-    """A new law with some of the fields of `law` replaced."""
+    """A new law with some of the fields of `law` replaced. New functions must follow from its name and its form."""
     result = object.__new__(Law)
-    vars(result).update(vars(law), **fields, _token=uuid4().hex)
+    vars(result).update(vars(law), **fields)
     vars(result).update(parameters=_Frozen(result.parameters))
-    return result
+    form, sources = result._form, [law, *(part.law for part in result._form.parts)]
+    recipe = [result.name, result.parameters, sorted(fields), form.kind, [part.names for part in form.parts]]
+    keys = [source._key for source in sources]
+    key = None if None in keys else digest([*recipe, keys, form.known is None and form.options])
+    return _identify(result, key, digest([*recipe, [source._token for source in sources], form.options, result.search]))
 
 
 def increments(law: Law, params: Params, edges: Array) -> Array:
@@ -228,25 +275,38 @@ def transformed(name: str, parts: tuple[Part, ...], cumulative: Callable[..., Ar
     )
 
 
-def stepwise(starts: np.ndarray, end: float, rates: Callable[[Params], Array]) -> dict[str, Any]:
-    """The fields of a law whose hazard is `rates(params)[i]` from `starts[i]` to the next start, or to `end`."""
+def _step_of(starts: Array, x: Array) -> Array:
+    """The position of the last of some rising `starts` that is not above x, or else 0: by bisection."""
+    step = jnp.zeros(x.shape, np.int32)
+    for power in reversed(range((len(starts) - 1).bit_length())):
+        ahead = jnp.minimum(step + 2**power, len(starts) - 1)
+        step = jnp.where(starts.at[ahead].get(mode="clip", wrap_negative_indices=False) <= x, ahead, step)
+    return step
 
-    def locate(x: Array) -> tuple[Array, Array]:
-        if np.array_equal(starts, np.arange(len(starts))):
-            step = jnp.floor(jnp.clip(x, 0, len(starts))).astype(np.int32)
-        else:
-            step = jnp.searchsorted(jnp.asarray(starts.astype(x.dtype)), x, side="right", method="compare_all") - 1
-        return jnp.clip(step, 0, len(starts) - 1), x <= end
+
+def stepwise(
+    starts: np.ndarray, end: float, rates: Callable[[Params], Array], edges: Callable[[], Array] | None = None
+) -> dict[str, Any]:
+    """The fields of a law whose hazard is `rates(params)[i]` from `starts[i]` to the next start, or to `end`.
+
+    The `edges` of a standard give the starts and the end again, from a `Known`, and may repeat the last start.
+    """
+    yearly = edges is None and np.array_equal(starts, np.arange(len(starts)))
+
+    def locate(x: Array) -> tuple[Array, Array, Array]:
+        """The starts, which of them x follows, and whether the law reaches that far."""
+        known = (edges() if edges else jnp.asarray([*starts, end])).astype(x.dtype)
+        step = jnp.floor(jnp.clip(x, 0, len(starts) - 1)).astype(np.int32) if yearly else _step_of(known[:-1], x)
+        return known[:-1], step, x <= known[-1]
 
     def hazard(p: Params, x: Array) -> Array:
-        step, covered = locate(x)
-        return jnp.where(covered & (x >= starts[0]), rates(p)[step], np.nan)
+        begins, step, covered = locate(x)
+        return jnp.where(covered & (x >= begins[0]), rates(p)[step], np.nan)
 
     def cumulative(p: Params, x: Array) -> Array:
-        (step, covered), rate = locate(x), rates(p)
-        before = jnp.cumsum(jnp.concatenate([jnp.zeros(1, rate.dtype), rate[:-1] * np.diff(starts)]))
-        within = jnp.maximum(x - jnp.asarray(starts.astype(x.dtype))[step], 0)
-        return jnp.where(covered, before[step] + rate[step] * within, np.nan)
+        (begins, step, covered), rate = locate(x), rates(p)
+        before = jnp.cumsum(jnp.concatenate([jnp.zeros(1, rate.dtype), rate[:-1] * jnp.diff(begins)]))
+        return jnp.where(covered, before[step] + rate[step] * jnp.maximum(x - begins[step], 0), np.nan)
 
     fields = {"_hazard": hazard, "_cumulative": cumulative, "_increments": None}
     return {**fields, "_breaks": tuple(starts[starts > 0].tolist()), "_span": (float(starts[0]), end)}
@@ -303,7 +363,7 @@ def _completed(hazard: Curve | None, cumulative: Curve | None) -> dict[str, Any]
         rest = integrate(partial(mu, p), edges[:-1], safe, gauss_legendre(5))
         first = jnp.argmax(~empty)
         fine = integrate(partial(mu, p), edges[0], safe[first], FROM_ZERO)
-        return jnp.where(empty, 0, jnp.where(jnp.arange(len(width)) == first, fine, rest))
+        return jnp.where(empty, 0, jnp.where(jnp.arange(width.size) == first, fine, rest))
 
     fields = {"_hazard": mu, "_cumulative": big_h, "_increments": None if cumulative else steps}
     return {**fields, "_breaks": (), "_span": (-inf, inf)}

@@ -9,7 +9,7 @@ from jax.scipy.special import erf
 
 from jaxmort.laws.adult import constant, gompertz
 from jaxmort.laws.childhood import negative_gompertz
-from jaxmort.laws.law import Curve, Law, Params, derive, yearly
+from jaxmort.laws.law import Curve, Law, Params, built_in, derive, yearly
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import named, summed, term
@@ -43,7 +43,7 @@ def _bell_cumulative(p: Params, x: Array) -> Array:
 
 
 _infant = term(negative_gompertz, a="a1", b="b1")
-_bell = Law(
+_bell = built_in(
     "hump",
     {"a": NONNEGATIVE, "b": Parameter(1e-4, 1, guess=(3e-4, 0.3)), "c": _PEAK},
     hazard=lambda p, x: p["a"] * jnp.exp(-p["b"] * (x - p["c"]) ** 2 / 2),
@@ -86,7 +86,7 @@ def _rogers_planck_start(sketch: Sketch) -> dict[str, Any]:
     return {**levels, "A3": 0.8 * failure(a * last) / last, "A": 1.5, "B": 0.1, "C": 0.3, "D": b, "U": 20.0}
 
 
-rogers_planck = Law(
+rogers_planck = built_in(
     "rogers_planck",
     {
         **{"A0": NONNEGATIVE, "A1": POSITIVE, "A2": POSITIVE, "A3": POSITIVE, "A": _DECLINE},
@@ -108,7 +108,7 @@ def _wittstein(p: Params, x: Array) -> Array:
     return jnp.exp(-rate * young) / p["B"] + jnp.exp(-rate * old)
 
 
-wittstein = Law(
+wittstein = built_in(
     "wittstein",
     {"A": Parameter(1, guess=(1.1, 2.5)), "B": POSITIVE, "M": POSITIVE, "N": POSITIVE.near(0.4, 0.9)},
     qx=_wittstein,
@@ -155,7 +155,7 @@ def _heligman_pollard_start(sketch: Sketch) -> dict[str, Any]:
 
 def _heligman_pollard(name: str, domains: Mapping[str, Parameter], qx: Curve, formula: str, source: str = "") -> Law:
     source = source or "Heligman and Pollard (1980)"
-    return Law(
+    return built_in(
         name, domains, qx=qx, start=_heligman_pollard_start, search=24, formula=formula, ages="0+", source=source
     )
 

@@ -45,8 +45,8 @@ def survivors(law: Law, params: Params, x: Array, span: Array, knots: np.ndarray
     """
     ends = span * knots
     if law._breaks and breaks:
-        jumps = jnp.asarray([*law._breaks, np.inf], x.dtype)
-        following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(law._breaks)))
+        jumps = law._limits.get(x.dtype)[1:]
+        following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(jumps) - 1))
         ends = jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, span)]))
     width = jnp.diff(ends)[:, None]
     nodes, shares = gauss_legendre(8)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Curve, Law, Params
+from jaxmort.laws.law import Curve, Params, built_in
 from jaxmort.laws.parameter import POSITIVE, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import named
@@ -54,7 +54,7 @@ def _mitra_start(sketch: Sketch) -> dict[str, Any]:
     return {"A": sketch.level(_mitra_hazard({"A": 1.0, **shape}, jnp.maximum(sketch.x, 0.1))), **shape}
 
 
-demoivre = Law(
+demoivre = built_in(
     "demoivre",
     {"omega": Parameter(age=True)},
     hazard=_before("omega", lambda p, x: 1 / (p["omega"] - x)),
@@ -66,7 +66,7 @@ demoivre = Law(
     source="De Moivre, in Kohler and Kohler (2000)",
 )
 
-modified_demoivre = Law(
+modified_demoivre = built_in(
     "modified_demoivre",
     {"a": POSITIVE, "b": SLOPE, "omega": Parameter(fixed=122.45, age=True)},
     hazard=_before("omega", lambda p, x: p["a"] * jnp.exp(p["b"] * p["omega"] * _used(p, x))),
@@ -88,7 +88,7 @@ gamma_modified_demoivre = named(
     source=modified_demoivre.source,
 )
 
-mitra = Law(
+mitra = built_in(
     "mitra",
     {"A": POSITIVE, "m": Parameter(0, 1, guess=(0.05, 0.6)), "n": POSITIVE, "alpha": POSITIVE},
     hazard=_before("alpha", _mitra_hazard),

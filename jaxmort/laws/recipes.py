@@ -1,5 +1,6 @@
 """Built laws as plain values, so that a saved fit needs no code."""
 
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from jaxmort.errors import InputError
@@ -31,5 +32,10 @@ def rebuild(recipe: dict[str, Any]) -> Law:
     """The law of `describe`."""
     if recipe["kind"] == "own":
         raise InputError(f"the fit uses your own law {recipe['options']['name']}; pass the whole law again, as law=")
-    builder: Any = _BUILDERS[recipe["kind"]]
-    return builder(*map(rebuild, recipe["parts"]), **recipe["options"])
+    return build(recipe["kind"], map(rebuild, recipe["parts"]), recipe["options"])
+
+
+def build(kind: str, parts: Iterable[Law], options: Mapping[str, Any]) -> Law:
+    """The law of a `Form` with these parts."""
+    builder: Any = _BUILDERS[kind]
+    return builder(*parts, **options)

@@ -9,10 +9,11 @@ from jax import Array
 
 from jaxmort.errors import unknown
 from jaxmort.laws.adult import constant
-from jaxmort.laws.law import Curve, Form, Law, Params, Part, derive, stepwise, transformed
+from jaxmort.laws.law import Curve, Form, Law, Params, Part, derive, padded, stepwise, transformed
 from jaxmort.laws.parameter import POSITIVE, REAL
 from jaxmort.laws.sketch import Sketch
-from jaxmort.numerics import failure, floating, log, log1p, softplus
+from jaxmort.numerics import failure, log, log1p, softplus
+from jaxmort.programs.signatures import Known
 
 
 def _brass(p: Params, h: Array) -> Array:
@@ -30,8 +31,10 @@ MODELS: dict[str, tuple[dict[str, Any], Curve, str]] = {
 
 def tabulated(edges: Sequence[float], rates: Sequence[float]) -> Law:
     """A standard with a constant hazard in each cell. Survival is conditional on the first age."""
-    form = Form("table", options={"edges": list(edges), "rates": list(rates)})
-    steps = stepwise(np.array(edges[:-1], float), edges[-1], lambda p: floating(jnp.asarray(rates)))
+    starts, known = padded(edges[:-1], edges[-2]), padded(rates, rates[-1])
+    table = Known([[*starts, edges[-1]], [*known, 0]])
+    form = Form("table", options={"edges": list(edges), "rates": list(rates)}, known=table)
+    steps = stepwise(np.array(edges[:-1], float), edges[-1], lambda p: table.get()[1, :-1], lambda: table.get()[0])
     return derive(constant, name="table", parameters={}, _start=None, _form=form, **steps)
 
 
@@ -41,13 +44,21 @@ def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, 
         if name not in law.parameters:
             raise unknown(f"parameter of {law.name} in shifts=", name, law.parameters)
 
-    def own(p: Params, x: Array) -> Params:
-        held = {name: values[name] - origin * parameter.age for name, parameter in law.parameters.items()}
-        return {name: jnp.asarray(value + p.get(f"delta_{name}", 0), x.dtype) for name, value in held.items()}
+    known = Known([origin, since, *(values[name] - origin * each.age for name, each in law.parameters.items())])
+
+    def own(p: Params, x: Array) -> tuple[Params, Array, Array]:
+        """The standard's parameters with their shifts, its origin, and the age since which it counts."""
+        origin, since, *held = known.get(x.dtype)
+        moved = (jnp.asarray(value + p.get(f"delta_{name}", 0), x.dtype) for name, value in zip(law.parameters, held))
+        return dict(zip(law.parameters, moved)), origin, since
+
+    def hazard(p: Params, x: Array) -> Array:
+        moved, origin, since = own(p, x)
+        return jnp.where(x < since, np.nan, law._hazard(moved, x - origin))
 
     def cumulative(p: Params, x: Array) -> Array:
-        before = law._cumulative(own(p, x), jnp.asarray(since - origin, x.dtype))
-        return law._cumulative(own(p, x), jnp.maximum(x, since) - origin) - before
+        moved, origin, since = own(p, x)
+        return law._cumulative(moved, jnp.maximum(x, since) - origin) - law._cumulative(moved, since - origin)
 
     options = {"values": dict(values), "origin": origin, "since": since, "shifts": list(shifts)}
     return derive(
@@ -57,12 +68,12 @@ def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, 
         search=1,
         formula=f"{law.name} at the standard's parameters, plus shifts",
         _start=lambda sketch: {f"delta_{name}": 0.0 for name in shifts},
-        _hazard=lambda p, x: jnp.where(x < since, np.nan, law._hazard(own(p, x), x - origin)),
+        _hazard=hazard,
         _cumulative=cumulative,
         _increments=None,
         _breaks=tuple(age + origin for age in law._breaks),
         _span=(since, law._span[1] + origin),
-        _form=Form("shifted", (Part(law, {}),), options),
+        _form=Form("shifted", (Part(law, {}),), options, known),
     )
 
 

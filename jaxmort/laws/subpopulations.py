@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.law import Law, Params, built_in
 from jaxmort.laws.mixtures import discrete, mix, mixed_hazard
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SHARE, Parameter
 from jaxmort.laws.sketch import Sketch
@@ -83,7 +83,7 @@ def _hannerz_start(sketch: Sketch) -> dict[str, Any]:
 
 _HANNERZ = {"a0": REAL, "a1": NONNEGATIVE, "a2": REAL, "a3": POSITIVE, "c": POSITIVE}
 
-hannerz = Law(
+hannerz = built_in(
     "hannerz",
     _HANNERZ,
     cumulative_hazard=_hannerz,
@@ -94,7 +94,7 @@ hannerz = Law(
     source="Hannerz (2001)",
 )
 
-hannerz_hump = Law(
+hannerz_hump = built_in(
     "hannerz_hump",
     {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": POSITIVE.near(5, 400), "alpha": SHARE.near(0.4, 0.999)},
     cumulative_hazard=_hannerz_hump,

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 from jax import Array, random
 
-from jaxmort.engine.backend import Arrays, Batch, in_chunks, kernel
+from jaxmort.engine.backend import Arrays, Batch, in_chunks
 from jaxmort.errors import InputError
 from jaxmort.fitting.options import number
 from jaxmort.laws.law import Law
+from jaxmort.programs.compiled import compiled
 from jaxmort.simulation.histories import HealthHistories
 from jaxmort.simulation.lives import checked, own_key, records, stream
 from jaxmort.simulation.populations import Populations, of_law
@@ -103,7 +104,7 @@ def _follow(people: np.ndarray, entry: np.ndarray, exit_: np.ndarray, excess: np
     rows = {"person": np.arange(len(people), dtype=np.uint32), "start": entry, "excess": excess}
     rows["state"], found = np.zeros(len(people), np.int64), []
     for turn in range(_MOST_SPELLS):
-        drawn = in_chunks(kernel(_spells), _CHUNK, Batch(rows, data | {"turn": np.uint32(turn)}))
+        drawn = in_chunks(compiled(_spells), _CHUNK, Batch(rows, data | {"turn": np.uint32(turn)}))
         limit = exit_[rows["person"]]
         going = drawn["end"] < limit
         spell = {"person": people[rows["person"]], "state": rows["state"], "start": rows["start"]}

@@ -13,10 +13,11 @@ from jax import Array, lax, random
 from jaxmort.data.container import Data
 from jaxmort.data.keys import describe, key_frame
 from jaxmort.data.records import Records
-from jaxmort.engine.backend import Arrays, kernel
+from jaxmort.engine.backend import Arrays
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.fitting.options import one_of, whole
 from jaxmort.laws.law import Law
+from jaxmort.programs.compiled import compiled
 from jaxmort.simulation.populations import Population, Populations, of_law
 from jaxmort.simulation.terms import Kind, draw_frailty
 
@@ -108,7 +109,7 @@ def chunks(populations: Populations, lives: int, seed: int) -> Iterator[tuple[in
         data = _tables(population) | {"words": stream(seed, populations.index, position, "life")}
         entry, end = population.knots[[0, -1]]
         for first in range(0, lives, CHUNK):
-            drawn = kernel(_lives, populations.kinds)((first + np.arange(CHUNK)).astype(np.uint32), data)
+            drawn = compiled(_lives, populations.kinds)((first + np.arange(CHUNK)).astype(np.uint32), data)
             drawn = {name: values[: lives - first] for name, values in drawn.items()}
             alive = int(np.sum(~drawn["event"]))
             if alive and population.fault:

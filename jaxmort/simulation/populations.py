@@ -10,10 +10,11 @@ from jax import Array
 from jaxmort.cohorts import environment
 from jaxmort.cohorts.curves import Curves
 from jaxmort.data.keys import UNKEYED, describe, index_rows, key_frame, subset
-from jaxmort.engine.backend import kernel
+from jaxmort.engine.backend import Arrays, Batch, apply
 from jaxmort.errors import InputError
 from jaxmort.fitting.options import number
 from jaxmort.laws.catalogue import get
+from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law, Params
 from jaxmort.laws.parameter import with_defaults
 from jaxmort.simulation.terms import Kind, terms, thresholds
@@ -87,13 +88,14 @@ def _knots(start: float, end: float, origin: float, law: Law) -> np.ndarray:
     return np.unique(np.clip(np.concatenate([[start, end], even, early, origin + np.array(law._breaks)]), start, end))
 
 
-def _cumulative(law: Law, params: Params, x: Array) -> Array:
-    return law._cumulative(params, x)
+def _cumulative(law: Law, data: Arrays) -> Array:
+    return law._cumulative(dict(zip(law.parameters, data["values"])), data["x"])
 
 
 def _steps(law: Law, params: Params, x: np.ndarray) -> np.ndarray:
     """The cumulative hazard of each interval; NaN where the law is negative or undefined."""
-    total = np.minimum(kernel(_cumulative, law)({name: np.float64(v) for name, v in params.items()}, x), _CERTAIN)
+    values = np.array([params[name] for name in law.parameters], float)
+    total = np.minimum(apply(_cumulative, law, Batch({"x": x}, {"values": values})), _CERTAIN)
     ended = np.maximum.accumulate(total == _CERTAIN)[1:]
     steps = np.where(ended, _CERTAIN, np.diff(total))
     # Rounding may lower a cumulative hazard a little, which is no sign of a negative hazard.
@@ -104,7 +106,7 @@ def of_law(
     law: str | Law, params: Any, origin: float, until: float | None, cohort: Any, period_effect: Any, disaster: Any
 ) -> Populations:
     """See `jm.simulate`."""
-    model, origin = get(law), number("origin", origin)
+    model, origin = frozen(get(law)), number("origin", origin)
     if origin < 0 or (origin and model._form.kind in ("relational", "shifted")):
         raise InputError("origin must be 0 or more, and 0 for a relational model, which has the ages of its standard")
     table = _parameters(model, params, cohort)
