@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import jaxmort as jm
-from jaxmort.fitting.solving import own_starts
+from jaxmort.problems.search import own_starts
 
 AGES = np.arange(99.0)
 

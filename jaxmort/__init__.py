@@ -10,53 +10,53 @@ from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWa
 
 if TYPE_CHECKING:
     from jaxmort import datasets, laws
-    from jaxmort.cohorts.fit import fit_cohort_frailty
-    from jaxmort.cohorts.period import period_effect
-    from jaxmort.cohorts.result import CohortFit
     from jaxmort.data.container import Data
-    from jaxmort.data.reading import read
     from jaxmort.data.records import Records
-    from jaxmort.fitting.bootstrap import Bootstrap
-    from jaxmort.fitting.comparison import compare, lr_test
-    from jaxmort.fitting.fit import fit
-    from jaxmort.fitting.pure import differentiable_fit, log_likelihood
-    from jaxmort.fitting.result import Fit
-    from jaxmort.fitting.saving import load
-    from jaxmort.fitting.standards import relational
     from jaxmort.laws.catalogue import frailty, mixture
     from jaxmort.laws.law import Law
     from jaxmort.lifetables.table import life_table
-    from jaxmort.simulation.histories import HealthHistories
-    from jaxmort.simulation.illness import simulate_illness
-    from jaxmort.simulation.lives import simulate
-    from jaxmort.simulation.risks import competing_risks
+    from jaxmort.models.cohorts.cohort_result import CohortFit
+    from jaxmort.models.cohorts.hansen import fit_cohort_frailty
+    from jaxmort.models.cohorts.period import period_effect
+    from jaxmort.models.comparison import compare, lr_test
+    from jaxmort.models.law_fitting import fit
+    from jaxmort.models.pure import differentiable_fit, log_likelihood
+    from jaxmort.models.simulation.histories import HealthHistories
+    from jaxmort.models.simulation.illness import simulate_illness
+    from jaxmort.models.simulation.lives import simulate
+    from jaxmort.models.simulation.risks import competing_risks
+    from jaxmort.models.standards import relational
+    from jaxmort.readers.reading import read
+    from jaxmort.results.bootstrap_result import Bootstrap
+    from jaxmort.results.fit_result import Fit
+    from jaxmort.results.saving import load
 
 __version__ = "0.1.0"
 
 _HOMES = {
-    "Bootstrap": "fitting.bootstrap",
-    "CohortFit": "cohorts.result",
+    "Bootstrap": "results.bootstrap_result",
+    "CohortFit": "models.cohorts.cohort_result",
     "Data": "data.container",
-    "Fit": "fitting.result",
-    "HealthHistories": "simulation.histories",
+    "Fit": "results.fit_result",
+    "HealthHistories": "models.simulation.histories",
     "Law": "laws.law",
     "Records": "data.records",
-    "compare": "fitting.comparison",
-    "competing_risks": "simulation.risks",
-    "differentiable_fit": "fitting.pure",
-    "fit": "fitting.fit",
-    "fit_cohort_frailty": "cohorts.fit",
+    "compare": "models.comparison",
+    "competing_risks": "models.simulation.risks",
+    "differentiable_fit": "models.pure",
+    "fit": "models.law_fitting",
+    "fit_cohort_frailty": "models.cohorts.hansen",
     "frailty": "laws.catalogue",
     "life_table": "lifetables.table",
-    "load": "fitting.saving",
-    "log_likelihood": "fitting.pure",
-    "lr_test": "fitting.comparison",
+    "load": "results.saving",
+    "log_likelihood": "models.pure",
+    "lr_test": "models.comparison",
     "mixture": "laws.catalogue",
-    "period_effect": "cohorts.period",
-    "read": "data.reading",
-    "relational": "fitting.standards",
-    "simulate": "simulation.lives",
-    "simulate_illness": "simulation.illness",
+    "period_effect": "models.cohorts.period",
+    "read": "readers.reading",
+    "relational": "models.standards",
+    "simulate": "models.simulation.lives",
+    "simulate_illness": "models.simulation.illness",
 }
 
 __all__ = [

@@ -4,7 +4,7 @@ from importlib.resources import as_file, files
 from typing import cast
 
 from jaxmort.data.container import Data
-from jaxmort.data.reading import read
+from jaxmort.readers.reading import read
 
 __all__ = ["denmark", "swedish_insured_1982", "swedish_men_1983"]
 

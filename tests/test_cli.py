@@ -171,7 +171,7 @@ def test_ctrl_c_is_neither_lost_in_a_finaliser_nor_raised_in_an_import(run, monk
 
     (tmp_path / f"{where}.py").write_text(f"import signal\n{INTERRUPTING[where]}\n")
     monkeypatch.syspath_prepend(tmp_path)
-    monkeypatch.setattr("jaxmort.cli.catalogue.listing", listing)
+    monkeypatch.setattr("jaxmort.cli.commands.laws_command.listing", listing)
     inherited = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores the signal
     try:
         assert run("laws") == (130, "", "jaxmort: interrupted\n")

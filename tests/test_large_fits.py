@@ -11,8 +11,8 @@ from test_joint import poisson_glm
 
 import jaxmort as jm
 from jaxmort.engine import joint, large
-from jaxmort.fitting.options import Options
-from jaxmort.fitting.preparation import prepare
+from jaxmort.problems.options import Options
+from jaxmort.problems.preparation import prepare
 
 FORMULAS = {"a": "smoker + born", "b": "smoker"}
 

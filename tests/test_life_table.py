@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import quad
 
 import jaxmort as jm
-from jaxmort.lifetables.conversions import probabilities, rates
+from jaxmort.data.conversions import probabilities, rates
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmort.DataWarning", "error::RuntimeWarning")
 

@@ -17,10 +17,11 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.engine import backend, search
+from jaxmort.engine import batches, descent
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.scoring import Scoring
-from jaxmort.fitting import covariance, refitting
+from jaxmort.inference import covariance, refitting
+from jaxmort.programs.tracing import float64
 
 AGES = (60, 89)
 
@@ -33,27 +34,6 @@ def fit(denmark):
 @pytest.fixture(scope="module")
 def replicates(fit):
     return fit.bootstrap(2000).params
-
-
-def test_other_data_of_a_similar_size_compile_nothing(denmark):
-    compiled = []
-
-    def listen(event, duration, **details):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
-
-    def job(data, ages, count):
-        fit = jm.fit(law, data, ages=ages, origin=ages[0])
-        return fit.se, fit.predict("survival", [70, 80]), fit.bootstrap(count).interval()
-
-    law = jm.Law("fresh", {"a": "positive"}, cumulative_hazard=lambda p, x: p["a"] * x**2, start={"a": 1e-3})
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        job(denmark.select(year=2012, sex="male"), (60, 89), 5)
-        first = len(compiled)
-        job(denmark, (55, 89), 100)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(compiled) == first > 0
 
 
 def test_a_slow_fit_does_not_hold_up_the_queue(fit):
@@ -69,7 +49,7 @@ def test_a_slow_fit_does_not_hold_up_the_queue(fit):
     batch, starts = problem.batch(np.arange(64)), fit._solution["theta"][:64].copy()
     starts[::8, 0] += 60
     shared = batch.shared | {"tolerance": 1e-7, "max_iterations": 500}
-    with backend.float64():
+    with float64():
         found = jax.jit(partial(work_queue, Counting(), problem.objective, 8))(
             batch.rows | {"theta": starts}, shared, 64
         )
@@ -167,7 +147,7 @@ def test_ctrl_c_keeps_every_finished_chunk(fit, tmp_path, monkeypatch):
 def test_every_local_device_is_used(replicates, tmp_path):
     script = f"""
 import jax, numpy as np, jaxmort as jm
-from jaxmort.fitting import refitting
+from jaxmort.inference import refitting
 used, solve = set(), refitting._Job.__call__
 refitting._Job.__call__ = lambda job: used.update(jax.numpy.zeros(1).devices()) or solve(job)
 boot = jm.fit("gompertz", jm.datasets.denmark(), ages={AGES}).bootstrap(2000)
@@ -184,12 +164,12 @@ def test_kernels_lower_for_cuda(fit, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     problem = fit._problem
     batch = problem.batch(np.arange(2)).plus(theta=np.zeros((2, 2)), information=np.zeros((2, 2, 2)))
-    capacity, lanes = backend.shape_for(batch.rows)
+    capacity, lanes = batches.shape_for(batch.rows)
     assert lanes >= 2048
     rows = {name: jax.ShapeDtypeStruct((capacity, *v.shape[1:]), v.dtype) for name, v in batch.rows.items()}
     shared = batch.shared | {"tolerance": np.float64(1e-7), "max_iterations": np.int32(9)}
-    kernels = [partial(backend.blockwise, function) for function in (search._appraisal, covariance._hessians)]
-    with backend.float64():
+    kernels = [partial(batches.blockwise, function) for function in (descent._appraisal, covariance._hessians)]
+    with float64():
         for kernel in (partial(work_queue, Scoring()), *kernels):
             exported = jax.export.export(jax.jit(partial(kernel, problem.objective, lanes)), platforms=["cuda"])(
                 rows, shared, np.int32(2)

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.simulation import lives as lives_module
+from jaxmort.models.simulation import lives as lives_module
 
 N = 100_000
 GOMPERTZ = {"a": 1e-4, "b": 0.1}

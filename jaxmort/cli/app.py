@@ -73,9 +73,9 @@ def fit(
     plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
 ) -> int:
     """Fit a law to every population."""
-    from jaxmort.cli import fitting
+    from jaxmort.cli.commands import fit_command
 
-    return fitting.run(law, source, output, model, uncertainty, running, plot)
+    return fit_command.run(law, source, output, model, uncertainty, running, plot)
 
 
 @app.command(
@@ -93,9 +93,9 @@ def compare(
     running: Running,
 ) -> int:
     """Rank laws in each population by AIC and BIC."""
-    from jaxmort.cli import comparing
+    from jaxmort.cli.commands import compare_command
 
-    return comparing.run(laws, source, output, model, running)
+    return compare_command.run(laws, source, output, model, running)
 
 
 @app.command(
@@ -122,17 +122,17 @@ def lifetable(
 
     Without --out, the table goes to standard output as CSV.
     """
-    from jaxmort.cli import tabulating
+    from jaxmort.cli.commands import lifetable_command
 
-    return tabulating.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
+    return lifetable_command.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
 
 
 @app.command(epilog=_examples("laws", "laws heligman_pollard"))
 def laws(law: Annotated[str | None, typer.Argument(help="The law to describe.")] = None) -> None:
     """List the laws, or describe one."""
-    from jaxmort.cli import catalogue
+    from jaxmort.cli.commands import laws_command
 
-    console.show(catalogue.listing() if law is None else catalogue.details(law))
+    console.show(laws_command.listing() if law is None else laws_command.details(law))
 
 
 def _failure(error: OSError) -> str:

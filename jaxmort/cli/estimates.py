@@ -5,17 +5,16 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmort.checks import confidence_level, one_of
 from jaxmort.cli import notation
 from jaxmort.cli.flags import Uncertainty, given
-from jaxmort.engine.quantities import KINDS
 from jaxmort.errors import InputError, quietly
-from jaxmort.fitting import resampling
-from jaxmort.fitting.bootstrap import Bootstrap
-from jaxmort.fitting.covariance import check_level
-from jaxmort.fitting.options import one_of
-from jaxmort.fitting.result import Fit
+from jaxmort.inference import resampling
+from jaxmort.inference.quantities import KINDS
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
+from jaxmort.results.bootstrap_result import Bootstrap
+from jaxmort.results.fit_result import Fit
 
 _OF_FITS = ("delta", "profile")
 _OF_REPLICATES = ("percentile", "bias_corrected", "simultaneous")
@@ -26,7 +25,7 @@ class Estimates:
     """The intervals that were asked for. Making one checks the flags, so that a slip costs no long work."""
 
     def __init__(self, flags: Uncertainty, law: Law) -> None:
-        self.level = check_level(flags.level)
+        self.level = confidence_level(flags.level)
         default = _OF_REPLICATES[0] if flags.bootstrap else _OF_FITS[0]
         self.method = one_of("interval", flags.interval or default, [*_OF_FITS, *_OF_REPLICATES])
         if not flags.bootstrap:

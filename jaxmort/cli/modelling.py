@@ -11,9 +11,9 @@ from typing import Any
 from jaxmort.cli import notation
 from jaxmort.cli.flags import Model, Running, Source
 from jaxmort.errors import InputError
-from jaxmort.fitting.options import Options
 from jaxmort.laws.catalogue import frailty, get, mixture
 from jaxmort.laws.law import Law
+from jaxmort.problems.options import Options
 
 _CONNECT_SECONDS = 10
 

@@ -1,1 +1,1 @@
-"""Containers and readers. Nothing here imports JAX."""
+"""Containers, and NumPy arithmetic on them. Nothing here imports JAX."""

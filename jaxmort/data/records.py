@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.data import tabulation
+from jaxmort.data import exposures
 from jaxmort.data.container import Data
 from jaxmort.data.keys import as_positions, describe, key_names, matching, subset, summarise
 from jaxmort.errors import InputError
@@ -86,7 +86,7 @@ class Records:
             ages: The edges of the cells; the last may be infinite. By default, single years that cover all records.
             by: The columns that name the populations; by default the keys.
         """
-        return tabulation.to_counts(self, ages, by)
+        return exposures.to_counts(self, ages, by)
 
     def _part(self, populations: np.ndarray, rows: np.ndarray) -> "Records":
         position = np.zeros(len(self), dtype=np.int64)

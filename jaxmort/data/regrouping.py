@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.grids import keep_cells, lay_out
-from jaxmort.data.grouping import constant_columns
+from jaxmort.data.key_finding import constant_columns
 from jaxmort.data.keys import describe, index_rows, key_frame, summarise
-from jaxmort.data.names import plain
+from jaxmort.data.vocabulary import plain
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 
 if TYPE_CHECKING:

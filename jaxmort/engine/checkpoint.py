@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmort.engine.backend import Arrays, power_of_two
+from jaxmort.engine.batches import Arrays, power_of_two
 from jaxmort.engine.objective import Cells, Misfit, Objective, Quadratic, Schedule
 from jaxmort.numerics import once
 from jaxmort.programs.plain import Axes, Axis

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmort.engine.backend import Arrays, Batch, by_row, in_chunks, in_numpy, shape_for, worth_compiling
+from jaxmort.engine.batches import Arrays, Batch, by_row, in_chunks, in_numpy, shape_for, worth_compiling
 from jaxmort.engine.large import is_large, large_fits, sample
 from jaxmort.engine.objective import Approximable, Objective, Quadratic, quadratic_of
 from jaxmort.engine.scoring import Progress, Scoring, choose

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmort.engine.backend import Arrays, Batch, apply, evaluate
+from jaxmort.engine.batches import Arrays, Batch, apply, evaluate
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Objective, Quadratic, quadratic_of
 from jaxmort.engine.runner import on_every_core

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.algebra import jacobian, normal_equations
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.law import Law, Params, along, increments
 from jaxmort.laws.lifetimes import remaining, years_in_cell

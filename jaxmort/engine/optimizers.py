@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 
 from jaxmort.engine.algebra import Dense
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.scoring import Progress, begin, choose, is_finite, propose, tolerance, verdict
 from jaxmort.programs.snapshot import fingerprint

@@ -13,7 +13,7 @@ from typing import Any
 
 import jax
 
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.checkpoint import Checkpoint
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.programs import choice

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.algebra import Dense, Matrix, matvec
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Approximable, Quadratic
 from jaxmort.engine.status import Status
 from jaxmort.numerics import namespace, once

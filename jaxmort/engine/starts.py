@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmort.engine.backend import Arrays
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.freezing import start_fingerprint
 from jaxmort.laws.law import Law

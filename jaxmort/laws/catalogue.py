@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws import adult, childhood, lifespan, limited, subpopulations
+from jaxmort.laws.builtin import adult, childhood, greatest_age, lifespan, subpopulations
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.law import Form, Law, Params, derive, stepwise
 from jaxmort.laws.mixtures import mix
@@ -20,7 +20,7 @@ from jaxmort.laws.sketch import Sketch
 # Every law that one of these modules binds to its own name is built in, so a new law touches one file.
 LAWS = {
     name: law
-    for module in (adult, limited, childhood, lifespan, subpopulations)
+    for module in (adult, greatest_age, childhood, lifespan, subpopulations)
     for name, law in vars(module).items()
     if isinstance(law, Law) and law.name == name
 } | {law.name: law for law in subpopulations.gompertz_mixtures}

@@ -53,7 +53,7 @@ class _FrozenCurve:
     def __call__(self, params: Params, x: Array) -> Array:
         at = partial(self.snapshot, [params[name] for name in self.names])
         for _ in range(jnp.ndim(x)):
-            at = jax.vmap(at)  # type: ignore[assignment]
+            at = jax.vmap(at)
         return at(x)
 
 

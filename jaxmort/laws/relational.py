@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxmort.errors import unknown
-from jaxmort.laws.adult import constant
+from jaxmort.laws.builtin.adult import constant
 from jaxmort.laws.law import Curve, Form, Law, Params, Part, derive, padded, stepwise, transformed
 from jaxmort.laws.parameter import POSITIVE, REAL
 from jaxmort.laws.sketch import Sketch

@@ -1,1 +1,1 @@
-"""Life tables, and the conversions between death rates and probabilities of dying."""
+"""Life tables from observed data."""

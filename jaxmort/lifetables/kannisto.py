@@ -14,7 +14,7 @@ FIRST_AGE, LAST_AGE = 80, 110
 def estimate(edges: np.ndarray, deaths: np.ndarray, exposure: np.ndarray) -> np.ndarray:
     """ln a and b, a row per population, by Poisson likelihood at mid-age. NaN where the fit fails."""
     # Fitting is built on life tables, and loads JAX.
-    from jaxmort.fitting.fit import fit
+    from jaxmort.models.law_fitting import fit
 
     index = pd.RangeIndex(len(deaths), name="population")
     shared = np.array_equal(edges, np.broadcast_to(edges[:1], edges.shape), equal_nan=True)

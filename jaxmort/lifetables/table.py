@@ -1,6 +1,6 @@
 """Life tables of many populations at once, as one long table."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data import conversions, years_lived
 from jaxmort.data.container import Data
-from jaxmort.data.keys import key_names
-from jaxmort.data.reading import read
+from jaxmort.data.conversions import SEXES, cells
+from jaxmort.data.life_table_columns import abridge, assemble, build
 from jaxmort.errors import InputError, unknown
-from jaxmort.lifetables import closing, conversions, hmd, intervals
-from jaxmort.lifetables.columns import abridge, build
-from jaxmort.lifetables.conversions import SEXES, cells
+from jaxmort.lifetables import closing, hmd_protocol
 from jaxmort.lifetables.notes import Notes
+from jaxmort.readers.reading import read
 
-COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 METHODS = ("observed", "hmd")
 
 
@@ -74,43 +73,24 @@ def life_table(
     return table
 
 
-def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:
-    """The long table: the keys, `age`, `width` and the life-table columns, with a row per population and cell.
-
-    Args:
-        index: The populations' keys.
-        edges: As `Data.edges`: one row, or one per population. Cells that end in NaN are left out.
-        columns: An array of populations by cells for each of `COLUMNS`.
-    """
-    keys = key_names(index)
-    if clash := [key for key in keys if key in ("age", "width", *COLUMNS)]:
-        raise InputError(f"the key {clash[0]!r} has the name of a life-table column; rename it")
-    age, width = (np.broadcast_to(part, (len(index), part.shape[1])) for part in cells(edges))
-    real = ~np.isnan(width)
-    rows, age = np.nonzero(real)[0], age[real]
-    table = {key: index.get_level_values(key).take(rows) for key in keys}
-    table["age"] = age.astype(np.int64) if np.all(age == np.round(age)) else age
-    table["width"] = width[real]
-    table.update({name: np.asarray(columns[name], dtype=float)[real] for name in COLUMNS})
-    return pd.DataFrame(table, copy=False)
-
-
 def _schedule(
     data: Data, method: str, female: np.ndarray, added: np.ndarray, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """m, q and a of every cell."""
     age, width = cells(data.edges)
     observed = conversions.rates_given_sex(data, female)
-    m, infant = hmd.smooth(data, observed, notes) if method == "hmd" else (observed, np.full(len(data), np.nan))
+    m, infant = (
+        hmd_protocol.smooth(data, observed, notes) if method == "hmd" else (observed, np.full(len(data), np.nan))
+    )
     stated = conversions.probabilities(data) if data.kind in ("qx", "lx") else np.full_like(m, np.nan)
     # A table that ends in a stated q = 1 has no later ages to find rates for.
     final = np.roll(added, -1, axis=1) & (stated == 1) & (m == observed)
     unreached = np.roll(final, 1, axis=1)
     m = closing.complete(np.where(unreached, np.roll(m, 1, axis=1), m), age, width, data.values.get("exposure"), notes)
-    a = intervals.years_from_rate(m, age, width, female)
-    joint = intervals.is_infant(age, width) & ~np.isnan(infant)[:, None] & (m < 1)
+    a = years_lived.years_from_rate(m, age, width, female)
+    joint = years_lived.is_infant(age, width) & ~np.isnan(infant)[:, None] & (m < 1)
     a = np.where(joint, infant[:, None], a)
-    q = intervals.probability(m, a, width)
+    q = years_lived.probability(m, a, width)
     notes.add(
         (q == 1) & np.isfinite(width) & (m * width > 2) & np.isnan(stated),
         "a rate is so high that everyone dies within the interval; there qx = 1 and ax = 1/mx, and lx is 0 afterwards",
@@ -147,7 +127,7 @@ def _female_weights(data: Data, sex: str | None, notes: Notes) -> np.ndarray:
     if sex is None:
         if labels is not None:
             notes.add(
-                np.array([each is None for each in found]) & intervals.is_infant(*cells(data.edges))[:, 0],
+                np.array([each is None for each in found]) & years_lived.is_infant(*cells(data.edges))[:, 0],
                 "sex is not labelled female, male or total, so a(0) is the mean of the female and male rules",
             )
         return conversions.female_weights(data)

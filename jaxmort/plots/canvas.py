@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.errors import InputError
-from jaxmort.plots.populations import Estimates, Populations
+from jaxmort.plots.selection import Estimates, Populations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

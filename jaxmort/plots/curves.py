@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmort.errors import InputError
-from jaxmort.fitting.options import Options
 from jaxmort.laws.anatomy import component_names
 from jaxmort.plots import canvas
 from jaxmort.plots.observed import Schedule, closed, middles, schedules
-from jaxmort.plots.populations import Estimates, Populations
+from jaxmort.plots.selection import Estimates, Populations
+from jaxmort.problems.options import Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

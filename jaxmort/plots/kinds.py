@@ -4,21 +4,21 @@ from collections.abc import Callable, Mapping
 from inspect import signature
 from typing import Any
 
+from jaxmort.checks import one_of
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, unknown
-from jaxmort.fitting.bootstrap import Bootstrap
-from jaxmort.fitting.options import one_of
-from jaxmort.fitting.result import Fit
 from jaxmort.laws.law import Law
-from jaxmort.plots import curves, parameters, residuals
-from jaxmort.plots.populations import Populations
+from jaxmort.plots import curves, residuals, trends
+from jaxmort.plots.selection import Populations
+from jaxmort.results.bootstrap_result import Bootstrap
+from jaxmort.results.fit_result import Fit
 
 KINDS: dict[str, Callable[..., Any]] = {
     "rates": curves.rates,
     "components": curves.components,
     "residuals": residuals.by_age,
     "residual_surface": residuals.surface,
-    "parameters": parameters.panels,
+    "parameters": trends.panels,
     "frailty": curves.frailty,
     "aging_rate": curves.aging_rate,
 }

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
+from jaxmort.data.conversions import rates
 from jaxmort.data.records import Records
 from jaxmort.errors import quietly
-from jaxmort.fitting.design import distinct
-from jaxmort.lifetables.conversions import rates
-from jaxmort.plots.populations import Populations
+from jaxmort.plots.selection import Populations
+from jaxmort.problems.design import distinct
 
 _MOST_CELLS = 120
 _FEWEST_RECORDS = 10  # a continuous covariate makes each person a population, whose own rates mean nothing

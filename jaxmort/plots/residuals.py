@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError
-from jaxmort.fitting.options import one_of, whole
 from jaxmort.plots import canvas
 from jaxmort.plots.observed import closed, middles, record_owners, tabulated
-from jaxmort.plots.populations import Populations
+from jaxmort.plots.selection import Populations
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

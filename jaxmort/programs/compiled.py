@@ -68,11 +68,11 @@ def _load(key: Any, device: Any) -> Any:
 
     if (found := store.fetch(key)) is None:
         return None
-    serialised, calls_libraries = found
+    (code, arguments, results), calls_libraries = found
     try:
         if calls_libraries:  # JAX links LAPACK only once it lowers a call to it
             jax.jit(jax.numpy.linalg.cholesky).lower(np.eye(2))
-        return deserialize_and_load(*serialised, backend=device.client, execution_devices=[device])
+        return deserialize_and_load(code, arguments, results, backend=device.client, execution_devices=[device])
     except Exception:  # whatever XLA refuses is compiled again, and replaced
         return None
 

@@ -59,7 +59,8 @@ def _contents(closed: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
 
     def named(atoms: Iterable[Any]) -> Iterator[Any]:
         for atom in atoms:
-            yield np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else numbers[atom]
+            dtype = atom.aval.dtype
+            yield np.asarray(atom.val, dtype) if isinstance(atom, Literal) else numbers[atom]
 
     yield [(variable.aval.shape, str(variable.aval.dtype)) for variable in numbers]
     yield from _option(list(getattr(closed, "consts", [])))

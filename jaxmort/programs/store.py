@@ -42,7 +42,8 @@ class Memory:
 
     def get(self, key: Any, make: Callable[[], Any]) -> Any:
         with self.lock:
-            making, made = self.entries[key] = self.entries.pop(key, None) or (Lock(), [])
+            making, made = self.entries.setdefault(key, (Lock(), []))
+            self.entries.move_to_end(key)
             if len(self.entries) > self.most:
                 self.entries.popitem(last=False)
         with making:

@@ -1,0 +1,96 @@
+"""`jaxmort fit`."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.cli import console, inputs, modelling
+from jaxmort.cli.estimates import Estimates
+from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty
+from jaxmort.cli.folder import Folder
+from jaxmort.cli.sheets import preview, write_csv
+from jaxmort.errors import InputError, OverdispersionWarning
+from jaxmort.models.law_fitting import fit as fit_law
+from jaxmort.plots import kinds
+from jaxmort.results.bootstrap_result import Bootstrap
+from jaxmort.results.fit_result import Fit
+
+_TABLES = ("params", "se", "stats", "intervals", "coef", "coef_intervals", "predictions", "bootstrap_se")
+_FILES = [*(f"{name}.csv" for name in _TABLES), "fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
+_WITHOUT_BANDS = ("residuals", "residual_surface")
+_FEW = 12  # rows that a summary shows in full
+
+
+def _tables(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, joint: bool) -> dict[str, pd.DataFrame]:
+    result = bootstrap or fit
+    tables = {"params": fit.params, "se": fit.se, "stats": fit.stats, "intervals": estimates.of(result, "params")}
+    if joint:
+        tables |= {"coef": fit.coef, "coef_intervals": estimates.of(result, "coef")}
+    if estimates.requests:
+        tables["predictions"] = estimates.predictions(result)
+    if bootstrap is not None:
+        tables["stats"] = pd.concat([fit.stats, bootstrap.stats.add_prefix("replicates_")], axis=1)
+        tables["bootstrap_se"] = bootstrap.se
+    return tables
+
+
+def _draw(fit: Fit, result: Fit | Bootstrap, estimates: Estimates, folder: Path) -> None:
+    import matplotlib
+
+    matplotlib.use("agg")  # files only: no window, and no need for a display
+    from matplotlib import pyplot
+
+    # A profile costs a search for every point of every curve.
+    bands = {"level": estimates.level, "method": "delta" if estimates.method == "profile" else estimates.method}
+    for kind in kinds.informative(fit):
+        figure = np.ravel(result.plot(kind, **({} if kind in _WITHOUT_BANDS else bands)))[0].figure
+        figure.savefig(folder / f"{kind}.png", dpi=150)
+        pyplot.close(figure)
+
+
+def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables: dict[str, pd.DataFrame]) -> str:
+    parts = [console.in_flags(repr(fit)), *([] if bootstrap is None else [repr(bootstrap)])]
+    name, words = ("coef_intervals", "Coefficients") if "coef" in tables else ("intervals", "Parameters")
+    if 0 < len(tables[name]) <= _FEW:
+        parts.append(f"{estimates.heading(words)}\n{preview(tables[name])}")
+    if "predictions" in tables:
+        parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
+    return "\n\n".join(parts)
+
+
+def run(
+    name: str, source: Source, output: Output, model: Model, flags: Uncertainty, running: Running, plot: bool
+) -> int:
+    if plot and output.out is None:
+        raise InputError("--plot writes files, so it needs --out DIR")
+    folder, law = Folder.of(output, source, _FILES), modelling.built_law(name, model)
+    options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
+    data, bootstrap = inputs.load(source), None
+    with modelling.workplace(running) as where, warnings.catch_warnings():
+        if flags.bootstrap_kind == "residual":  # the remedy that the warning would recommend
+            warnings.simplefilter("ignore", OverdispersionWarning)
+        fit = fit_law(law, data, **options, **where)
+        some = fit.stats["converged"].any()
+        if flags.bootstrap and some:
+            estimates.rehearse(fit)
+            bootstrap = fit.bootstrap(
+                flags.bootstrap, seed=flags.seed, kind=flags.bootstrap_kind, cluster=flags.cluster, **where
+            )
+    if not some:  # there are no replicates either
+        estimates.method = "delta"
+    tables = _tables(fit, bootstrap, estimates, joint=bool(options["formulas"]))
+    summary = _summary(fit, bootstrap, estimates, tables)
+    if folder is not None:
+        with folder.writing() as scratch:
+            for table_name, table in tables.items():
+                write_csv(table, scratch / f"{table_name}.csv")
+            fit.save(scratch / "fit.npz")
+            if bootstrap is not None:
+                bootstrap.save(scratch / "bootstrap.npz")
+            if plot:
+                _draw(fit, bootstrap or fit, estimates, scratch)
+        summary += f"\n\n{folder.receipt()}"
+    console.show(summary)
+    return 0 if some else console.fail("no fit converged", 1)

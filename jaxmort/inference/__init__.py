@@ -1,0 +1,1 @@
+"""What follows from an optimum: quantities, covariances, profiles and replicates."""

@@ -1,0 +1,222 @@
+"""The sampling covariance of the solver's coordinates, and what follows from it by the delta method.
+
+A covariance is a pair of matrices for each fit, inverted with a smaller and a larger ridge. They agree on whatever
+the data determine; a variance on which they disagree comes from a flat direction, and is reported as infinite.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from statistics import NormalDist
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmort.checks import confidence_level
+from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
+from jaxmort.engine.coordinates import at_bounds
+from jaxmort.engine.joint import Joint
+from jaxmort.engine.large import sample, totals
+from jaxmort.engine.objective import Objective
+from jaxmort.engine.runner import Runner
+from jaxmort.engine.status import is_converged
+from jaxmort.errors import FitWarning, InputError, warn
+from jaxmort.inference.quantities import Parameters, from_scale, gradients_of, to_scale
+from jaxmort.inference.queries import Query
+from jaxmort.problems.problem import Problem
+
+_WIDEST = 10.0  # a standard error of a logarithm beyond which even its order of magnitude is unknown
+
+
+def per_fit(
+    problem: Problem, function: Callable[..., Any], fits: np.ndarray, *, by_cell: bool = False, **rows: np.ndarray
+) -> Any:
+    """Blocks of `fits`, each with `function(objective, data)` for its fits. `rows` are further arrays by fit.
+
+    The function is a sum over the cells or records, unless it is `by_cell`.
+    """
+    blocks, compute = problem.blocks(fits), apply if by_cell else totals
+
+    def batch(block: np.ndarray) -> Batch:
+        return problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
+
+    def task(block: np.ndarray) -> Any:
+        return compute(function, problem.objective, batch(block), weight=max(problem.size**2 // 16, 1))
+
+    if not blocks:
+        return ()
+    first = batch(blocks[-1][:1])
+    like, pieces = (first, 1) if by_cell else sample(problem.objective, first)
+    compiled = worth_compiling(function, problem.objective, like, pieces * problem.in_units_of(fits, blocks[-1][0]))
+    results = Runner(progress=None, compiled=compiled).map(
+        function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))
+    )
+    return ((block, result) for result, block in zip(results, blocks))
+
+
+def dispersion(problem: Problem, solution: Arrays) -> np.ndarray:
+    """Pearson's χ² per degree of freedom, which under least squares is the residual variance."""
+    freedom = problem.n - problem.size
+    return np.where((freedom > 0) & (problem.loss is not None), solution["pearson"] / np.maximum(freedom, 1), np.nan)
+
+
+def _too_wide(problem: Problem, variance: np.ndarray) -> np.ndarray:
+    """Whether variances of the parameters' coordinates, along the last axis, span their whole domains."""
+    space = problem.space
+    logs = np.array([scale != "identity" for scale in space.coordinates.scales], bool)
+    return variance > np.minimum(space.upper - space.lower, np.where(logs, _WIDEST, np.inf)) ** 2
+
+
+def _resolved(pair: np.ndarray) -> np.ndarray:
+    """Variances from pairs along axis 1."""
+    return np.where(pair[:, 0] > 2 * pair[:, 1], np.inf, np.abs(pair[:, 0]))
+
+
+def undetermined(problem: Problem, solution: Arrays) -> np.ndarray:
+    """Fits by free parameters: whether the data leave one open, judged by the information at the optimum."""
+    variance = _resolved(np.einsum("frkk->frk", solution["variances"]))
+    variance[np.isnan(variance)] = np.inf
+    if problem.least_squares:
+        scale = (
+            solution["deviance"] / problem.n.clip(1)
+            if problem.loss_name == "absolute"
+            else dispersion(problem, solution)
+        )
+        variance *= np.where(np.isinf(variance), 1, np.nan_to_num(scale)[:, None])
+    firsts = np.flatnonzero(np.diff(problem.design.owners, prepend=-1))
+    widest = np.maximum.reduceat(variance, firsts, axis=1) if len(firsts) < problem.size else variance
+    return (np.isinf(widest) | _too_wide(problem, widest)) & is_converged(solution["status"])[:, None]
+
+
+def _hessians(objective: Objective, data: Arrays) -> Array:
+    return objective.hessian(data["theta"], data)
+
+
+def _meats(objective: Objective, data: Arrays) -> Array:
+    """Σ score·scoreᵀ, with each cell's score enlarged for its leverage (HC3); a record has next to none."""
+    cells = objective.cells(data["theta"], data)
+    leverage = 0 if "exit" in data else jnp.sum(cells.roots @ data["bread"] * cells.roots, axis=1, keepdims=True)
+    scores = cells.scores / jnp.maximum(1 - leverage, 1e-3)
+    return scores.T @ scores
+
+
+def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) -> np.ndarray:
+    """Pairs of inverse Hessians over the coordinates off their bounds; NaN for a fit that has none.
+
+    Where a parameter is `flagged` as undetermined the Hessian is singular, and the information stands in for it.
+    """
+    converged, theta = is_converged(solution["status"]), solution["theta"]
+    pairs = np.where(converged[:, None, None, None], solution["variances"], np.nan)
+    if problem.loss_name == "absolute":
+        warn("the absolute loss has no curvature to take standard errors from; use fit.bootstrap().", FitWarning)
+        return np.full_like(pairs, np.nan)
+    regular = np.flatnonzero(converged & ~flagged.any(axis=1) & (problem.size > 0))
+    for block, hessian in per_fit(problem, _hessians, regular, theta=theta):
+        free = ~at_bounds(theta[block], problem.shared)
+        both, unit = free[:, :, None] & free[:, None], np.eye(problem.size)
+        with np.errstate(all="ignore"):
+            scale = np.where(free, np.einsum("fkk->fk", hessian), 1) ** -0.5
+            scaled = np.where(both, hessian * scale[:, :, None] * scale[:, None], unit)
+        sound: Any = np.isfinite(scaled).all(axis=(1, 2))
+        sound[sound] = np.linalg.eigvalsh(scaled[sound])[:, 0] > 1e-14
+        inverse = np.linalg.inv(np.where(sound[:, None, None], scaled, unit)) * scale[:, :, None] * scale[:, None]
+        pairs[block] = np.where(sound[:, None, None], np.where(both, inverse, 0), np.nan)[:, None]
+    if (lost := converged & np.isnan(pairs).any(axis=(1, 2, 3))).any():
+        first = problem.describe(int(lost.argmax()))
+        warn(
+            f"{lost.sum():,} fits have no standard errors, since the Hessian is not positive definite; "
+            f"the first is {first}. Use fit.bootstrap().",
+            FitWarning,
+        )
+    return pairs
+
+
+def is_scaled(problem: Problem, kind: str) -> bool:
+    """Whether the variance of the errors comes from the residuals."""
+    if kind == "quasi" and problem.loss is None:
+        raise InputError("individual records have no dispersion to scale by; use covariance='sandwich'")
+    if kind == "sandwich" and problem.loss and problem.loss.pooled:
+        raise InputError(f"the {problem.loss_name} loss has no sandwich covariance; use covariance='quasi'")
+    return problem.least_squares or (kind != "model" and problem.loss is not None)
+
+
+def of_kind(problem: Problem, solution: Arrays, inverses: np.ndarray, kind: str) -> np.ndarray:
+    """The pairs of covariances of one of `COVARIANCES`."""
+    scaled = is_scaled(problem, kind)
+    if kind != "sandwich":
+        return inverses * dispersion(problem, solution)[:, None, None, None] if scaled else inverses
+    result = inverses.copy()
+    fits = np.flatnonzero(np.isfinite(inverses).all(axis=(1, 2, 3)) & (problem.size > 0))
+    for block, meat in per_fit(problem, _meats, fits, theta=solution["theta"], bread=solution["variances"][:, 1]):
+        # No score points along a flat direction, so the difference within the pair is carried over as it is.
+        filled = inverses[block, 1] @ meat @ inverses[block, 1]
+        flat = inverses[block, 0] - inverses[block, 1]
+        size = np.nan_to_num(dispersion(problem, solution)[block], nan=1)[:, None, None]
+        result[block] = np.stack([filled + flat * size, filled], axis=1)
+    result[problem.n <= problem.size] = np.nan
+    return result
+
+
+def critical_values(problem: Problem, kind: str, level: float) -> np.ndarray:
+    """By fit, the normal quantile, or Student's where the variance is estimated."""
+    tail = (1 + confidence_level(level)) / 2
+    if not is_scaled(problem, kind):
+        return np.full(len(problem.n), NormalDist().inv_cdf(tail))
+    from scipy.special import stdtrit
+
+    return stdtrit(np.maximum(problem.n - problem.size, 1), tail)
+
+
+def p_values(problem: Problem, kind: str, z: np.ndarray) -> np.ndarray:
+    """Two-sided, for statistics by fit and coefficient."""
+    from scipy.special import ndtr, stdtr
+
+    freedom = np.maximum(problem.n - problem.size, 1)[:, None]
+    return 2 * (stdtr(freedom, -np.abs(z)) if is_scaled(problem, kind) else ndtr(-np.abs(z)))
+
+
+def standard_errors(
+    problem: Problem, query: Query, theta: np.ndarray, pairs: np.ndarray, flagged: np.ndarray
+) -> np.ndarray:
+    """Subjects by entries. A parameter gets NaN on a bound, infinity if undetermined, and 0 if fixed."""
+    subjects = query.subjects
+
+    def variances(gradients: np.ndarray, fit: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return _resolved(np.sum(gradients[:, None] @ pairs[fit] * gradients[:, None], axis=-1))
+
+    def task(which: slice) -> np.ndarray:
+        fit = subjects.fit[which]
+        bound = at_bounds(theta[fit], problem.shared)
+        variance = variances(np.where(bound[:, None], 0, query.gradients(theta, which)), fit)
+        if isinstance(query.quantity, Parameters):
+            # A level that has faded to nothing has a tiny error by the delta method; its logarithm tells the truth.
+            own = variances(subjects.owned.T * subjects.design[which, None], fit)
+            unknown = np.isinf(own) | _too_wide(problem, own) if isinstance(problem.objective, Joint) else flagged[fit]
+            columns = [query.quantity.names.index(name) for name in problem.space.coordinates.free]
+            variance[:, columns] = np.where(
+                bound @ subjects.owned > 0, np.nan, np.where(unknown, np.inf, variance[:, columns])
+            )
+        elif query.name == "coefficients" and query.labels.nlevels == 2:
+            variance[bound] = np.nan
+        return np.sqrt(variance)
+
+    return np.concatenate(list(query.chunked(task, gradients_of)))
+
+
+def scaled_errors(query: Query, estimate: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Standard errors on the query's scales."""
+    with np.errstate(all="ignore"):
+        slopes = [estimate, estimate * (1 - estimate), -estimate * np.log(estimate)]
+        return np.where(
+            errors == 0, 0, errors / np.select([query.scales == s for s in ("log", "logit", "loglog")], slopes, 1)
+        )
+
+
+def wald_limits(query: Query, estimate: np.ndarray, half_widths: np.ndarray) -> list[np.ndarray]:
+    """The estimate less and plus half-widths that are given on the query's scales."""
+    with np.errstate(all="ignore"):
+        centre = to_scale(estimate, query.scales)
+        limits = [from_scale(centre + side * half_widths, query.scales) for side in (-1, 1)]
+    return [np.where(half_widths == 0, estimate, limit) for limit in limits]

@@ -1,0 +1,224 @@
+"""What can be computed from one population's parameters: each class's `values` is a vector for `data["theta"]`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmort.engine.batches import Arrays
+from jaxmort.engine.coordinates import Coordinates
+from jaxmort.engine.objective import Layout, Rule, cell_hazards, cell_rates
+from jaxmort.laws import anatomy, lifetimes
+from jaxmort.laws.law import Law, Params
+from jaxmort.numerics import failure, log, slope
+from jaxmort.programs.plain import Axes, Axis
+from jaxmort.programs.snapshot import Snapshot
+
+Scale = Literal["identity", "log", "logit", "loglog"]
+
+
+def _valid(values: Array) -> Array:
+    """A law can turn negative outside the ages that it was fitted to."""
+    return jnp.where(values < -1e-14, np.nan, jnp.abs(values))
+
+
+def _cumulative(law: Law, p: Params, x: Array) -> Array:
+    return jnp.where(x < 0, np.nan, _valid(law._cumulative(p, x)))
+
+
+def _density(law: Law, p: Params, x: Array) -> Array:
+    survival = jnp.exp(-_cumulative(law, p, x))
+    return jnp.where(survival == 0, 0, _valid(law._hazard(p, x))) * survival
+
+
+def _aging_rate(law: Law, p: Params, x: Array) -> Array:
+    if law._breaks:  # from one year of age to the next, since a step has no slope
+        low = jnp.maximum(x - 0.5, law._limits.get()[0])
+        return log(law._hazard(p, low + 1) / law._hazard(p, low))
+    return slope(lambda x: log(law._hazard(p, x)), x)[1]
+
+
+def _probability(curve: "Curve", p: Params, d: Arrays) -> Array:
+    hazard = cell_hazards(curve.law, p, jnp.stack([d["x"], d["x"] + d["width"]]), curve.layout)[0]
+    return jnp.where(d["is_open"], 1, failure(_valid(hazard)))
+
+
+def _rate(curve: "Curve", p: Params, d: Arrays) -> Array:
+    cell = {"edges": jnp.stack([d["x"], d["x"] + d["width"]]), "open": jnp.where(d["is_open"], 0, -1)}
+    return _valid(cell_rates(curve.law, p, cell, curve.layout, curve.rule)[0])
+
+
+def _limit(d: Arrays) -> Array:
+    """The term, cut where discounting has left nothing."""
+    return jnp.minimum(d["term"], jnp.where(d["force"] > 0, 40 / d["force"], np.inf))
+
+
+def _annuity(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return lifetimes.remaining(curve.law, p, d["x"], _limit(d), lambda t, h: jnp.exp(-d["force"] * t))
+
+
+def _mode(curve: "Curve", p: Params, d: Arrays) -> Array:
+    law = curve.law
+    return lifetimes.peak(law, p, d["x"], lambda p, x: log(law._hazard(p, x)) - law._cumulative(p, x)) + d["origin"]
+
+
+def _lowest(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return lifetimes.peak(curve.law, p, d["x"], lambda p, x: -log(curve.law._hazard(p, x))) + d["origin"]
+
+
+def _of_age(function: Callable[[Law, Params, Array], Array]) -> Callable[["Curve", Params, Arrays], Array]:
+    return lambda curve, p, d: function(curve.law, p, d["x"])
+
+
+def _component(function: Callable[[Law, Params, Array], Array]) -> Callable[["Curve", Params, Arrays], Array]:
+    return lambda curve, p, d: function(curve.law, p, d["x"])[d["component"]]
+
+
+class Kind(NamedTuple):
+    """A named quantity at one age.
+
+    Attributes:
+        scale: Where its sampling distribution is closest to normal, and cannot leave its range.
+        options: The keyword arguments that it takes.
+        lifetime: Whether it sums up the rest of life, and so is asked at the first age by default.
+    """
+
+    function: Callable[["Curve", Params, Arrays], Array]
+    scale: Scale = "identity"
+    options: tuple[str, ...] = ()
+    lifetime: bool = False
+
+
+KINDS = {
+    "hazard": Kind(lambda c, p, d: _valid(c.law._hazard(p, d["x"])), "log"),
+    "cumulative_hazard": Kind(_of_age(_cumulative), "log"),
+    "survival": Kind(lambda c, p, d: jnp.exp(-_cumulative(c.law, p, d["x"])), "loglog"),
+    "density": Kind(_of_age(_density), "log"),
+    "qx": Kind(_probability, "logit", ("width",)),
+    "mx": Kind(_rate, "log", ("width",)),
+    "aging_rate": Kind(_of_age(_aging_rate)),
+    "mean_frailty": Kind(_of_age(anatomy.mean_frailty), "log"),
+    "baseline_hazard": Kind(_of_age(anatomy.baseline_hazard), "log"),
+    "frailty_cdf": Kind(lambda c, p, d: anatomy.frailty_cdf(c.law, p, d["x"], d["frailty"]), "logit", ("frailty",)),
+    "component_hazard": Kind(_component(anatomy.component_hazards), "log", ("component",)),
+    "component_share": Kind(_component(anatomy.component_shares), "logit", ("component",)),
+    "life_expectancy": Kind(
+        lambda c, p, d: lifetimes.remaining(c.law, p, d["x"], d["term"]), "identity", ("until",), True
+    ),
+    "lifespan_disparity": Kind(
+        lambda c, p, d: lifetimes.remaining(c.law, p, d["x"], weight=lambda t, h: h), lifetime=True
+    ),
+    "median_age_at_death": Kind(lambda c, p, d: lifetimes.median_age(c.law, p, d["x"]) + d["origin"], lifetime=True),
+    "modal_age_at_death": Kind(_mode, lifetime=True),
+    "lowest_mortality_age": Kind(_lowest, lifetime=True),
+    "annuity": Kind(_annuity, "identity", ("interest", "until"), True),
+    "annuity_due": Kind(
+        lambda c, p, d: lifetimes.annuity_due(c.law, p, d["x"], _limit(d), d["force"]),
+        "identity",
+        ("interest", "until"),
+        True,
+    ),
+}
+
+BY_AGE = ("x", "width", "is_open", "term")
+
+
+@dataclass(frozen=True)
+class Curve:
+    """One of `KINDS` at each age. The arrays named in `BY_AGE` have an entry for each."""
+
+    name: str
+    law: Law
+    coordinates: Coordinates
+    layout: Layout = field(default_factory=Layout)
+    rule: Rule = "auto"
+
+    def axes(self, shapes: Any) -> Axes:
+        return dict.fromkeys(BY_AGE, (Axis("ages"),))
+
+    def values(self, data: Arrays) -> Array:
+        p = self.coordinates.for_law(list(data["theta"]), data)
+        at, p = KINDS[self.name].function, {name: p[name] for name in self.law.parameters}
+        cells = {name: data[name] for name in BY_AGE}
+        closed = replace(self, layout=replace(self.layout, open=False))
+        result = jax.vmap(lambda cell: at(closed, p, data | cell))(cells)
+        if self.layout.open:  # only the last age can be open, and only it pays for the integral
+            result = result.at[-1].set(at(self, p, data | {name: values[-1] for name, values in cells.items()}))
+        return result
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The parameters as they are reported."""
+
+    names: tuple[str, ...]
+    coordinates: Coordinates
+
+    def values(self, data: Arrays) -> Array:
+        params = self.coordinates.natural(list(data["theta"]), list(data["fixed"]))
+        return jnp.array([params[name] for name in self.names], float)
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The coefficients on the scales of the links. `logged` marks those that the solver holds without their log."""
+
+    logged: tuple[bool, ...]
+
+    def values(self, data: Arrays) -> Array:
+        raw = data["transform"] @ data["theta"]
+        logged = np.array(self.logged, bool)
+        return jnp.where(logged, jnp.log(jnp.where(logged, raw, 1)), raw)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A user's function of the reported parameters, and of the ages if any were given."""
+
+    snapshot: Snapshot
+    coordinates: Coordinates
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], coordinates: Coordinates, ages: np.ndarray | None) -> "Custom":
+        """The function as it is now, with the values of the variables that it reads."""
+        names = *coordinates.fixed, *coordinates.free
+
+        def vector(values: list[Array], *ages: Array) -> Array:
+            return jnp.ravel(jnp.asarray(function(dict(zip(names, values)), *ages), float))
+
+        return cls(Snapshot(vector, [np.float64(1)] * len(names), *([] if ages is None else [ages])), coordinates)
+
+    def values(self, data: Arrays) -> Array:
+        params = self.coordinates.natural(list(data["theta"]), list(data["fixed"]))
+        return self.snapshot(list(params.values()), *([data["ages"]] if "ages" in data else []))
+
+
+Quantity = Curve | Parameters | Coefficients | Custom
+
+
+def values_of(quantity: Quantity, data: Arrays) -> Array:
+    return quantity.values(data)
+
+
+def gradients_of(quantity: Quantity, data: Arrays) -> Array:
+    """Values by coordinates."""
+    return jax.jacfwd(lambda theta: quantity.values(data | {"theta": theta}))(data["theta"])
+
+
+def to_scale(values: Any, scale: Any, xp: Any = np) -> Any:
+    """Values on their scales, which run along the last axis. Every scale keeps their order."""
+    scale = np.asarray(scale)
+    safe = xp.where(scale == "identity", 0.5, values)
+    ratio = xp.where(scale == "logit", safe / xp.where(scale == "logit", 1 - safe, 1), safe)
+    logs = xp.log(xp.where(scale == "loglog", -xp.log(safe), ratio))
+    return xp.where(scale == "identity", values, xp.where(scale == "loglog", -logs, logs))
+
+
+def from_scale(values: np.ndarray, scale: Any) -> np.ndarray:
+    """The inverse of `to_scale`."""
+    inverses = [np.exp(values), 1 / (1 + np.exp(-values)), np.exp(-np.exp(-values))]
+    return np.select([np.asarray(scale) == name for name in ("log", "logit", "loglog")], inverses, values)

@@ -1,0 +1,106 @@
+"""Laws for the whole life span that mix subpopulations: Avraam's, Carriere's and Hannerz's."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxmort.laws.builtin.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
+from jaxmort.laws.law import Law, Params, built_in
+from jaxmort.laws.mixtures import discrete, mix, mixed_hazard
+from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SHARE, Parameter
+from jaxmort.laws.sketch import Sketch
+from jaxmort.laws.sums import named
+from jaxmort.numerics import log, softplus
+
+_component = named(
+    gompertz, "gompertz", {"a": Parameter(0, 20, guess=(1e-6, 5)), "b": Parameter(0, 1, "identity", guess=(0, 0.35))}
+)
+
+
+def _avraam(name: str, law: Law, formula: str) -> Law:
+    return named(law, name, formula=formula, ages="0+", source="Avraam, de Magalhães, Arnold and Vasiev")
+
+
+def _gompertz_mixtures(count: int) -> list[Law]:
+    law, name = mix(*[_component] * count), f"gompertz_mixture_{count}"
+    return [
+        _avraam(name, law, "S = Σ rho_j exp(−a_j (e^{b_j x} − 1)/b_j)"),
+        _avraam(f"discrete_{name}", discrete(law), "the same in yearly steps, q_j = m_j/(1 + m_j/2)"),
+    ]
+
+
+gompertz_mixtures = [law for count in range(2, 7) for law in _gompertz_mixtures(count)]
+
+
+def _carriere(name: str, hump: Law, middle: str) -> Law:
+    def start(sketch: Sketch) -> dict[str, Any]:
+        a, b = sketch.senescence()
+        old = {"b3": b, "M3": jnp.maximum(log(b / a), 0.1) / b}
+        shares = {"rho1": jnp.minimum(2 * sketch.part(0, 0).level(), 0.5), "rho2": 0.02}
+        return {"M1": 2.0, "sigma1": 5.0, "M2": 25.0, "sigma2": 8.0, **old, **shares}
+
+    ranges = {"M1": (0.3, 30), "sigma1": (1, 60), "M2": (15, 60), "sigma2": (3, 25)}
+    return named(
+        mix(weibull, hump, gompertz_modal),
+        name,
+        {key: POSITIVE.near(*span) for key, span in ranges.items()},
+        start,
+        search=24,
+        formula=f"S = rho1·weibull + rho2·{middle} + (1 − rho1 − rho2)·gompertz_modal",
+        ages="0+",
+        source="Carriere (1992)",
+    )
+
+
+carriere_1 = _carriere("carriere_1", inverse_weibull, "inverse_weibull")
+carriere_2 = _carriere("carriere_2", inverse_gompertz, "inverse_gompertz")
+
+
+def _hannerz(p: Params, x: Array, level: str = "a0", infancy: str = "a1") -> Array:
+    """H = softplus(G), with G the log odds of having died."""
+    t = jnp.where(x == 0, 1, x)
+    log_odds = p[level] - p[infancy] / t + p["a2"] * t**2 / 2 + p["a3"] / p["c"] * jnp.exp(p["c"] * t)
+    return jnp.where(x == 0, 0, jnp.where(x < 0, jnp.nan, softplus(log_odds)))
+
+
+def _hannerz_hump(p: Params, x: Array) -> Array:
+    return mixed_hazard([p["alpha"], 1 - p["alpha"]], [_hannerz(p, x), _hannerz(p, x, "a4", "a5")])
+
+
+def _hannerz_start(sketch: Sketch) -> dict[str, Any]:
+    a, b = sketch.senescence()
+    infant = jnp.minimum(sketch.part(0, 0).level(), 0.5)
+    level = log(1.4 * infant / (1 - infant))
+    # The log odds pass zero near the median age at death, and at the oldest ages their slope is the hazard.
+    median = jnp.maximum(log(0.7 * b / a), 1) / b
+    bend = jnp.maximum(-level - 0.5, 0.3) * 2 / median**2
+    usual = {"a0": level, "a2": bend, "a3": 0.5 * a, "c": b, "a4": 5.0, "a5": 140.0, "alpha": 0.99}
+    # A second kind of optimum, with a slow exponential and a negative a2, is the better one in a quarter of tables.
+    slow = {"a0": level - 1.3, "a2": -0.2 * b**2, "a3": 0.35 * b, "c": 0.28 * b, "a4": 0.0, "a5": 110.0, "alpha": 0.75}
+    return {"a1": 0.3} | {name: jnp.array([usual[name], slow[name]]) for name in usual}
+
+
+_HANNERZ = {"a0": REAL, "a1": NONNEGATIVE, "a2": REAL, "a3": POSITIVE, "c": POSITIVE}
+
+hannerz = built_in(
+    "hannerz",
+    _HANNERZ,
+    cumulative_hazard=_hannerz,
+    start=_hannerz_start,
+    search=16,
+    formula="logit F = G = a0 − a1/x + a2 x²/2 + (a3/c) e^{cx}",
+    ages="0+",
+    source="Hannerz (2001)",
+)
+
+hannerz_hump = built_in(
+    "hannerz_hump",
+    {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": POSITIVE.near(5, 400), "alpha": SHARE.near(0.4, 0.999)},
+    cumulative_hazard=_hannerz_hump,
+    start=_hannerz_start,
+    search=48,
+    formula="F = alpha·expit(G) + (1 − alpha)·expit(G with a4, a5 for a0, a1)",
+    ages="0+",
+    source=hannerz.source,
+)

@@ -1,0 +1,1 @@
+"""What users call to fit, compare and simulate."""

@@ -1,0 +1,80 @@
+"""`jm.fit`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jaxmort.laws.catalogue import get
+from jaxmort.laws.freezing import frozen
+from jaxmort.laws.law import Law
+from jaxmort.problems import diagnosis
+from jaxmort.problems.options import Options
+from jaxmort.problems.preparation import prepare
+from jaxmort.problems.resuming import in_stored_frame, runner_for
+from jaxmort.problems.search import Search
+from jaxmort.readers.reading import read
+from jaxmort.results.fit_result import Fit
+
+
+def fit(
+    law: str | Law,
+    data: Any,
+    *,
+    ages: tuple[float, float] | range | None = None,
+    loss: str | None = None,
+    origin: float = 0,
+    rate: str = "auto",
+    fixed: Mapping[str, Any] | None = None,
+    free: Sequence[str] = (),
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    start: Mapping[str, float] | None = None,
+    formulas: Mapping[str, str] | None = None,
+    by: str | Sequence[str] | None = None,
+    covariance: str = "model",
+    search: int | None = None,
+    max_iterations: int | None = None,
+    optimizer: Any = None,
+    executor: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Fit a law to every population of the data.
+
+    A fit that fails is a row of `fit.stats` with `converged` false and a `status` that says why.
+
+    Args:
+        law: A name from `jm.laws.names()`, or a `Law`.
+        data: What `jm.read` returns, or anything that it reads.
+        ages: The first and the last age to use, both included.
+        loss: By default `"poisson"` for counts and `"log_rate"` for rates.
+        origin: The law's x is age less origin.
+        rate: A cell's rate under the law: `"auto"` for its mean, or the hazard at its `"midpoint"` or `"start"`.
+        fixed: Values at which parameters are held. A list of values gives a fit for each.
+        free: Parameters to estimate although the law fixes them.
+        bounds: Pairs (lower, upper) that replace the law's domains.
+        start: Starting values that replace those taken from the data.
+        formulas: Covariates on parameters, such as `{"a": "sex"}`. The keys that they name are fitted jointly.
+        by: The keys that get separate fits; by default all that no formula names.
+        covariance: The default kind of standard errors: `"model"`, or `"quasi"` or `"sandwich"` for overdispersion.
+        search: The number of starts for each fit; by default `law.search`.
+        max_iterations: The limit for each start.
+        optimizer: An optax optimizer in place of the built-in solver.
+        executor: A Dask client or a `concurrent.futures` executor to do the work.
+        checkpoint: A folder in which finished work is kept, and from which the same call resumes.
+        progress: Whether to show a progress bar; by default on a terminal, once the work proves long.
+
+    Raises:
+        InputError: If the data or an option cannot be used.
+    """
+    given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
+    given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start}
+    options = Options(**given, covariance=covariance, search=search, max_iterations=max_iterations)
+    law = get(law)
+    problem = prepare(frozen(law), read(data), options)
+    diagnosis.check_law(problem)
+    runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
+    problem = in_stored_frame(problem, runner.checkpoint)
+    solution = Search(problem, optimizer, runner).run()
+    result = Fit(law, problem, solution)
+    diagnosis.report(problem, result.stats, result._status)
+    return result

@@ -1,0 +1,1 @@
+"""From a law, data and options to arrays, and the search for their optima."""

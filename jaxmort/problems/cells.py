@@ -1,0 +1,137 @@
+"""From data to the arrays that a loss compares: edges, observed values `y` and weights `w`."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmort.data.container import Data
+from jaxmort.data.conversions import probabilities, rates
+from jaxmort.engine.batches import Arrays, aligned_zeros
+from jaxmort.engine.objective import Layout
+from jaxmort.errors import InputError
+from jaxmort.losses import Loss
+
+
+def padded_size(cells: int) -> int:
+    """One of a few sizes, so that similar data share compiled code. They fit 70, 100 and 111 ages closely."""
+    if cells <= 120:
+        return max(24, -(-(cells - 8) // 16) * 16 + 8)
+    step = 2 ** (cells.bit_length() - 3)
+    return -(-cells // step) * step
+
+
+class Grid(NamedTuple):
+    """Cells as the kernels take them: finite `edges` of x, and the position of the `open` cell or −1, by row."""
+
+    edges: np.ndarray
+    open: np.ndarray
+    layout: Layout
+
+
+def grid(edges: np.ndarray, origin: float, used: np.ndarray) -> Grid:
+    """The grid for rows of `Data.edges`. Cells before the first and after the last that is `used` get no width."""
+    with np.errstate(invalid="ignore"):
+        widths = np.diff(edges)
+    is_open = np.isinf(widths)
+    previous = np.concatenate([np.ones((len(edges), 1)), widths[:, :-1]], axis=1)
+    ends = np.where(is_open, edges[:, :-1] + previous, edges[:, 1:])
+    x = np.concatenate([edges[:, :1], ends], axis=1) - origin
+    low = np.min(np.where(used, x[:, :-1], np.inf), axis=1, keepdims=True)
+    high = np.max(np.where(used, x[:, 1:], -np.inf), axis=1, keepdims=True)
+    some = np.isfinite(low)
+    x = np.where(some, np.clip(np.nan_to_num(x, nan=np.inf), low, high), 1.0)
+
+    closed, is_open = used & ~is_open, used & is_open
+    within_years = not np.any(closed & (x[:, 1:] > np.floor(x[:, :-1]) + 1 + 1e-9))
+    widest = np.max(np.where(closed, widths, 0), initial=0)
+    breaks = 0 if widest <= 1 + 1e-9 else min(5 * int(np.ceil(widest / 5)), 100)
+    position = np.where(is_open.any(axis=1), is_open.argmax(axis=1), -1).astype(np.int32)
+    return Grid(x, position, Layout(within_years, breaks, bool(is_open.any())))
+
+
+def in_probabilities(data: Data, loss: Loss) -> bool:
+    """Whether a loss on rates compares q, because that is what the data give."""
+    return loss.target == "rate" and data.kind in ("qx", "lx")
+
+
+def _cumulative_hazards(data: Data, q: np.ndarray, first: np.ndarray) -> np.ndarray:
+    """−ln l at the end of each cell, for l = 1 at the start of the `first`."""
+    if data.kind == "lx":  # a missing l does not hide the later ones
+        alive = data.values["lx"]
+        later = np.concatenate([alive[:, 1:], np.full((len(alive), 1), np.nan)], axis=1)
+        total = -np.log(later / np.take_along_axis(alive, first[:, None], axis=1))
+    else:
+        total = np.cumsum(np.where(np.arange(q.shape[1]) < first[:, None], 0, -np.log1p(-q)), axis=1)
+    return np.where(np.arange(q.shape[1]) < first[:, None], np.nan, total)
+
+
+def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    if data.kind != "counts":
+        raise InputError(f"the {loss.name} loss needs deaths and exposures, not {data.kind}; use loss='log_rate'")
+    deaths, exposure = data.values["deaths"], data.values["exposure"]
+    if loss.family != "binomial":
+        return deaths, exposure, (exposure > 0) & (deaths >= 0)
+    widths = np.diff(data.edges)
+    at_risk = exposure / widths + deaths / 2
+    if "at_risk" in data.values:
+        at_risk = np.where(np.isnan(data.values["at_risk"]), at_risk, data.values["at_risk"])
+    # Everyone dies in an open cell, which therefore says nothing.
+    return deaths, at_risk, (at_risk > 0) & (deaths <= at_risk) & np.isfinite(widths)
+
+
+def observe(data: Data, loss: Loss) -> Arrays:
+    """`y` and `w` by population and cell, both zero in the cells that the loss cannot use; `first` if it needs it."""
+    extra = {}
+    with np.errstate(all="ignore"):
+        if loss.counts:
+            y, w, usable = _counts(data, loss)
+        else:
+            closed = np.isfinite(np.diff(data.edges))
+            if loss.target == "rate":
+                value = np.where(closed, probabilities(data), np.nan) if in_probabilities(data, loss) else rates(data)
+            else:
+                q = probabilities(data)
+                first = np.argmax(np.isfinite(data.values.get("lx", q)), axis=1).astype(np.int32)
+                total, extra = _cumulative_hazards(data, q, first), {"first": first}
+                before = np.concatenate([np.zeros((len(q), 1)), total[:, :-1]], axis=1)
+                before[np.arange(len(q)), first] = 0
+                value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
+            y, w = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
+            usable = np.isfinite(y) & np.isfinite(w) & (w > 0)
+    size, unusable, arrays = usable.shape[1], np.divmod(np.flatnonzero(~usable), usable.shape[1]), {}
+    for name, values in (("y", y), ("w", w)):
+        arrays[name] = aligned_zeros((len(data), padded_size(size)))
+        arrays[name][:, :size] = values
+        arrays[name][unusable] = 0
+    return arrays | extra
+
+
+def countable_cells(data: Data) -> np.ndarray:
+    """How many cells each population has to offer. The last l only closes the cell before it."""
+    cells = np.sum(~np.isnan(data.edges[:, 1:]), axis=1) - (data.kind == "lx")
+    return np.broadcast_to(cells, len(data))
+
+
+def pseudo_counts(data: Data, w: np.ndarray) -> Arrays:
+    """Deaths and exposures for starting values under least squares, which give each usable cell the same weight."""
+    deaths, exposure = np.zeros_like(w), np.zeros_like(w)
+    with np.errstate(all="ignore"):
+        observed = rates(data)
+        usable = (w[:, : observed.shape[1]] > 0) & (observed > 0) & np.isfinite(observed)
+        deaths[:, : observed.shape[1]] = usable
+        exposure[:, : observed.shape[1]] = np.where(usable, 1 / observed, 0)
+    return {"deaths": deaths, "exposure": exposure}
+
+
+def pack(data: Data, loss: Loss, origin: float) -> tuple[Arrays, Arrays, Layout]:
+    """The arrays with a row per population, those that all share, and the layout of the cells."""
+    rows = observe(data, loss)
+    used = rows["w"] > 0
+    if "first" in rows:  # survivors count from the first cell, even if the loss has no use for it
+        used |= np.arange(used.shape[1]) == rows["first"][:, None]
+    edges = np.pad(data.edges, ((0, 0), (0, used.shape[1] + 1 - data.edges.shape[1])), constant_values=np.nan)
+    cells = grid(edges, origin, used.any(axis=0, keepdims=True) if len(edges) == 1 else used)
+    arrays = {"edges": cells.edges} | ({"open": cells.open} if cells.layout.open else {})
+    if len(edges) == 1:
+        return rows, {name: values[0] for name, values in arrays.items()}, cells.layout
+    return rows | arrays, {}, cells.layout

@@ -1,0 +1,148 @@
+"""Checking a law, data and options against each other, and packing them as a `Problem`."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.container import Data
+from jaxmort.data.records import Records
+from jaxmort.engine.batches import Arrays
+from jaxmort.engine.joint import Joint, Populations
+from jaxmort.engine.objective import Schedule
+from jaxmort.engine.record_likelihood import Lives
+from jaxmort.engine.scoring import floor
+from jaxmort.engine.status import Status
+from jaxmort.errors import InputError, unknown
+from jaxmort.laws.law import Law
+from jaxmort.losses import LOSSES
+from jaxmort.problems import cells, formulas, spells
+from jaxmort.problems.constraints import resolve
+from jaxmort.problems.design import Groups, design, distinct
+from jaxmort.problems.formulas import Terms
+from jaxmort.problems.options import Options
+from jaxmort.problems.problem import Problem, covariates
+
+
+def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Records:
+    """The data once for each combination of swept values, which become keys."""
+    frame = covariates(data)
+    if clash := swept.keys() & set(frame.columns):
+        raise InputError(f"cannot sweep over {min(clash)}: the data have a column of that name")
+    values = pd.DataFrame(list(product(*swept.values())), columns=list(swept))
+    rows = np.repeat(np.arange(len(frame)), len(values))
+    frame = frame.iloc[rows].reset_index(drop=True).assign(**{n: np.resize(values[n], len(rows)) for n in swept})
+    index, position, first = distinct(frame, [*data.keys, *swept])
+    if isinstance(data, Records):
+        return Records(index, position, data.entry[rows], data.exit[rows], data.event[rows], data.weight[rows], frame)
+    edges = data.edges if len(data.edges) == 1 else data.edges[rows[first]]
+    extra = frame[list(data.covariates.columns)].iloc[first].set_axis(index)
+    return Data(index, edges, {name: v[rows[first]] for name, v in data.values.items()}, extra)
+
+
+def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
+    if law._form.kind in ("relational", "shifted") and options.origin:
+        raise InputError("a relational model takes its ages from its standard, so it cannot have an origin")
+    x = [arrays[name] for name in ("edges", "entry", "exit") if name in arrays]
+    low, high = law._span
+    if (np.isfinite(low) or np.isfinite(high)) and "w" in arrays:
+        used = arrays["w"] > 0
+        x = [np.broadcast_to(a, used.shape)[used] for a in ((x[0][..., :-1], x[0][..., 1:]) if len(x) == 1 else x)]
+        if used.any() and (x[0].min() < low - 1e-9 or x[1].max() > high + 1e-9):
+            covered, asked = (
+                " to ".join(f"{a + options.origin:g}" for a in ends) for ends in (law._span, (x[0].min(), x[1].max()))
+            )
+            raise InputError(f"{law.name} covers ages {covered}, but the data run from {asked}; set ages= or origin=")
+
+
+def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Index, Groups | None]:
+    by = [key for key in data.keys if key not in terms.variables]
+    if options.by is not None:
+        by = list(dict.fromkeys([*options.by, *options.swept]))
+    if by == data.keys and not terms.names:
+        return data.index, Groups(data.population, len(data)) if isinstance(data, Records) else None
+    frame = covariates(data)
+    for key in by:
+        if key not in frame:
+            raise unknown("key in by=", key, map(str, frame.columns))
+    index, position, _ = distinct(frame, by)
+    return index, Groups(position, len(index))
+
+
+def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | None = None) -> Problem:
+    """Check and pack. `terms` stands in for the formulas of a loaded fit, whose data are already cut to its ages."""
+    if isinstance(source, Data) and options.ages and terms is None:
+        source = source.between(*options.ages)
+    data = _swept(source, options.swept) if options.swept else source
+    loss = (
+        None
+        if isinstance(data, Records)
+        else LOSSES[options.loss or ("poisson" if data.kind == "counts" else "log_rate")]
+    )
+    space, fixed = resolve(law, loss, options)
+    if terms is None:
+        terms = formulas.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
+    index, groups = _fits(data, options, terms)
+
+    schedule = None
+    shared: Arrays
+    if isinstance(data, Records):
+        members, shared = spells.pack(data, options), {}
+        used, offered = members["w"] > 0, np.broadcast_to(1, len(data.entry))
+        deaths = members["y"] * members["w"]
+    else:
+        assert loss is not None
+        members, shared, layout = cells.pack(data, loss, options.origin)
+        schedule = Schedule(law, space.coordinates, loss, options.rate, layout, cells.in_probabilities(data, loss))
+        used, offered = np.count_nonzero(members["w"], axis=1), cells.countable_cells(data)
+        y, w = members["y"], members["w"]
+        deaths = (
+            y.sum(axis=1) if loss.counts else np.sum(w * np.abs(y) ** (1 if loss.family == "laplace" else 2), axis=1)
+        )
+    _check_span(law, options, members | shared)
+    if options.swept:
+        frame = covariates(data)
+        columns = [frame[name] if name in options.swept else np.full(len(frame), v) for name, v in fixed.items()]
+        members["fixed"] = np.column_stack(columns)
+    else:
+        shared["fixed"] = np.array(list(fixed.values()), float)
+
+    coefficients = design(space.coordinates.free, terms, groups, used > 0)
+    owners = coefficients.owners
+    free = np.array([name in terms.names for name, _ in coefficients.labels], bool)
+    shared |= {
+        "origin": np.float64(options.origin),
+        "lower": np.where(free, -np.inf, space.lower[owners]),
+        "upper": np.where(free, np.inf, space.upper[owners]),
+        "reach": space.reach[owners],
+    }
+    structure = tuple(owners.tolist()), tuple(np.unique(owners[free]).tolist()), tuple(members)
+    objective: Schedule | Joint
+    if schedule is None:
+        objective = Lives(*structure, law, space.coordinates)
+    else:
+        objective = Populations(*structure, schedule) if groups else schedule
+    if groups:
+        used, offered, deaths = (groups.totals(v) for v in (used, offered, deaths))
+    n = used.astype(int)
+    causes = [n == 0, (deaths == 0) & (len(owners) > 0), n < len(owners), coefficients.collinear]
+    statuses = [Status.NO_DATA, Status.NO_DEATHS, Status.TOO_FEW_CELLS, Status.COLLINEAR]
+    return Problem(
+        law=law,
+        loss=loss,
+        options=options,
+        source=source,
+        data=data,
+        space=space,
+        objective=objective,
+        index=index,
+        groups=groups,
+        terms=terms,
+        design=coefficients,
+        members=members,
+        shared=shared,
+        n=n,
+        left_out=offered.astype(int) - n,
+        floor=floor(loss is None or loss.counts, deaths),
+        blocked=np.select(causes, statuses, Status.RUNNING).astype(np.int8),
+    )

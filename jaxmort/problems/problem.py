@@ -1,0 +1,181 @@
+"""A law, data and options, packed into the arrays that the engine solves."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.container import Data
+from jaxmort.data.records import Records
+from jaxmort.engine.batches import Arrays, Batch, aligned_zeros, shape_for
+from jaxmort.engine.joint import Joint
+from jaxmort.engine.objective import Schedule
+from jaxmort.engine.starts import Space
+from jaxmort.laws.law import Law
+from jaxmort.losses import Loss
+from jaxmort.problems import cells, spells
+from jaxmort.problems.design import Design, Groups
+from jaxmort.problems.formulas import Terms
+from jaxmort.problems.options import Options
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything about a set of fits but their solutions. A member is a population, or an individual record.
+
+    Attributes:
+        source: The data as given, cut to the ages asked. `data` is the same, repeated for each swept value.
+        index: The keys of the fits.
+        groups: The members of each fit, or None if every population is a fit.
+        members, shared: The arrays with a row per member, and those that all share.
+        n, left_out: By fit, the cells or records that are used, and those that are not.
+        floor: By fit, the scale of the objective below which differences are noise.
+        blocked: By fit, the status that forbids solving it, or `RUNNING`.
+    """
+
+    law: Law
+    loss: Loss | None
+    options: Options
+    source: Data | Records
+    data: Data | Records
+    space: Space
+    objective: Schedule | Joint
+    index: pd.Index
+    groups: Groups | None
+    terms: Terms
+    design: Design
+    members: Arrays
+    shared: Arrays
+    n: np.ndarray
+    left_out: np.ndarray
+    floor: np.ndarray
+    blocked: np.ndarray
+
+    @property
+    def loss_name(self) -> str:
+        return self.loss.name if self.loss else "likelihood of individual records"
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the variance of the errors is estimated from the residuals."""
+        return self.loss is not None and not self.loss.counts
+
+    @property
+    def size(self) -> int:
+        """The number of coefficients in each fit."""
+        return len(self.design.owners)
+
+    @property
+    def fit_of(self) -> np.ndarray:
+        return self.groups.fit_of if self.groups else np.arange(len(self.index))
+
+    def gather(self, arrays: Arrays, fits: np.ndarray, zeroed: tuple[str, ...] = ("y", "w")) -> Arrays:
+        """Arrays by member as arrays by fit, and slot if fits are joint. Slots that only pad are `zeroed`."""
+        if self.groups is None:
+            together = len(fits) and fits[-1] - fits[0] == len(fits) - 1 and np.all(np.diff(fits) == 1)
+            return {
+                name: values[fits[0] : fits[-1] + 1] if together else values[fits] for name, values in arrays.items()
+            }
+        shape = len(fits), int(self.groups.slots[fits].max())
+        result = {name: aligned_zeros((*shape, *values.shape[1:]), values.dtype) for name, values in arrays.items()}
+        for slots, members, real in self.groups.windows(fits):
+            for name, values in arrays.items():
+                result[name][:, slots] = values[members]
+                if name in zeroed:
+                    result[name][:, slots][~real] = 0
+        return result
+
+    def batch(self, fits: np.ndarray) -> Batch:
+        """The arrays of some fits from one of `blocks`."""
+        return self._only_batch if self.groups and len(fits) == len(self.index) == 1 else self._batch(fits)
+
+    @cached_property
+    def _only_batch(self) -> Batch:
+        """A single joint fit may be huge, and its search, errors and replicates all read the same arrays."""
+        return self._batch(np.zeros(1, int))
+
+    def _batch(self, fits: np.ndarray) -> Batch:
+        rows = self.gather(self.members, fits)
+        if self.groups and isinstance(self.objective, Joint):
+            size = self.objective.block_size(rows["w"].shape[1], rows["w"][0, 0].size)
+            rows["design"] = self.design.in_blocks(self.groups, fits, size)
+        return Batch(rows | {"floor": self.floor[fits], "per_cell": 1 / np.maximum(self.n[fits], 1)}, self.shared)
+
+    def blocks(self, fits: np.ndarray, most: int = 2**20, fit_of: np.ndarray | None = None) -> list[np.ndarray]:
+        """`fits` in blocks of one shape, each of at most one call of a kernel and at most `most` fits.
+
+        With `fit_of`, the entries are jobs of some other kind, each on one fit.
+        """
+        blocks = []
+        padded = self.groups.slots[fits if fit_of is None else fit_of[fits]] if self.groups else np.ones(len(fits), int)
+        for slots in np.unique(padded):
+            alike = fits[padded == slots]
+            shapes = {name: np.empty((0, slots, *values.shape[1:])) for name, values in self.members.items()}
+            size = min(most, shape_for(shapes)[0])
+            blocks += np.split(alike, range(size, len(alike), size))
+        return blocks
+
+    def in_units_of(self, fits: np.ndarray, unit: int) -> float:
+        """How many fits of the size of `unit` are as much work as `fits`."""
+        return self.groups.slots[fits].sum() / self.groups.slots[unit] if self.groups else len(fits)
+
+    def sketch(self, fits: np.ndarray) -> Batch:
+        """What starting values are taken from: the cells of all members of each fit together."""
+        origin = {"origin": self.shared["origin"]}
+        if isinstance(self.data, Records):
+            return Batch(self._binned_records, origin).take(fits)
+        rows = self.gather(self._counts, fits, ("deaths", "exposure"))
+        edges = self.gather({"edges": self.members["edges"]}, fits)["edges"] if "edges" in self.members else None
+        edges = self.shared["edges"] if edges is None else edges
+        x = (edges[..., 1:] + edges[..., :-1]) / 2
+        if x.ndim == 1 and self.groups is None:
+            return Batch(rows, origin | {"x": x})
+        rows["x"] = np.broadcast_to(x, rows["deaths"].shape)
+        return Batch({name: values.reshape(len(fits), -1) for name, values in rows.items()}, origin)
+
+    @cached_property
+    def _counts(self) -> Arrays:
+        assert isinstance(self.data, Data)
+        y, w = self.members["y"], self.members["w"]
+        if self.least_squares:
+            return cells.pseudo_counts(self.data, w)
+        if self.loss and self.loss.family == "binomial":
+            w = (w - y / 2) * np.diff((self.shared | self.members)["edges"])
+        return {"deaths": y, "exposure": w}
+
+    @cached_property
+    def _binned_records(self) -> Arrays:
+        return spells.binned(self.members, self.fit_of, len(self.index))
+
+    def describe(self, fit: int) -> str:
+        """A fit's keys, for messages."""
+        return describe(self.index, fit)
+
+    def fingerprint(self) -> list[Any]:
+        """What a checkpoint must have in common with the call that resumes it, but for the law."""
+        arrays = [*self.members.values(), *self.shared.values(), self.design.matrix(), self.fit_of]
+        return [
+            replace(self.options, covariance="model"),
+            self.loss_name,
+            self.index.tolist(),
+            *map(np.asarray, arrays),
+        ]
+
+
+def describe(index: pd.Index, position: int) -> str:
+    keys = index[position] if index.nlevels > 1 else [index[position]]
+    return "the population" if is_keyless(index) else ", ".join(f"{n}={key}" for n, key in zip(index.names, keys))
+
+
+def is_keyless(index: pd.Index) -> bool:
+    return list(index.names) == ["population"] and index.tolist() == [0]
+
+
+def covariates(data: Data | Records) -> pd.DataFrame:
+    """The keys and the covariates, with a row per member."""
+    if isinstance(data, Records):
+        return data.covariates
+    keys = data.index.to_frame(index=False)[data.keys]
+    return pd.concat([keys, data.covariates.reset_index(drop=True)], axis=1)

@@ -1,0 +1,1 @@
+"""From files and DataFrames to the containers of `data`. Nothing here imports JAX."""

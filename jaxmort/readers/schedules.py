@@ -1,0 +1,210 @@
+"""From a table by age to rows of numbers."""
+
+import re
+import unicodedata
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.key_finding import USUAL_KEYS
+from jaxmort.data.vocabulary import ROLES, plain, role_of, stated_scale
+from jaxmort.errors import DataWarning, InputError, warn
+from jaxmort.readers.age_labels import is_age, place, read_ages
+from jaxmort.readers.body import data_rows
+from jaxmort.readers.headers import Table
+from jaxmort.readers.instructions import Options
+from jaxmort.readers.packing import Rows
+from jaxmort.readers.roles import Candidates, lacking, value_roles
+from jaxmort.readers.typed_numbers import evident_mark, read_labels, read_numbers
+
+_OPEN_WIDTHS = ["+", "open", "Open", "OPEN"]
+
+
+def likely_mark(table: Table, frame: pd.DataFrame, names: list[str]) -> str | None:
+    """The decimal mark for a column that does not show its own: that of the other columns, or of the format."""
+    shown = (evident_mark(frame[name].iloc[:10_000]) for name in names if frame[name].dtype.kind not in "iuf")
+    return next(filter(None, shown), table.decimal)
+
+
+def read_schedules(table: Table, options: Options) -> Rows:
+    """The rows of a long table. They may hold only deaths or only exposure, to be paired with another table's."""
+    found = Candidates(table, options)
+    roles = value_roles(found)
+    if "age" not in found:
+        raise lacking(table, "ages", bool(roles))
+    if not roles:
+        if "population" in found:
+            raise InputError(f"{table.source} holds population counts but no deaths; add a column of deaths")
+        error = lacking(table, "deaths and exposure, mx, qx or lx", True)
+        raise InputError(f"{error}. If each column is a population, say what they hold, as in quantity='lx'")
+    age_name = found.best("age")
+    frame, notes = data_rows(table, age_name, list(roles.values()))
+    mark = likely_mark(table, frame, list(roles.values()))
+    age, width, used = _cells(frame, found, options, mark)
+    values = {}
+    for role, name in roles.items():
+        # No rate is written with a thousands separator.
+        likely = mark or (_only_mark(frame[name]) if role in ("mx", "qx") else None)
+        values[role] = read_numbers(frame[name], table.source, options.decimal, likely, counts=role == "deaths")
+        if not table.typed and np.isnan(values[role]).all():
+            raise InputError(
+                f"{table.source}: the column {name!r} has no numbers; fill it in or remove it "
+                "(formulas have values only once a spreadsheet program has saved them)"
+            )
+        if role in ("mx", "qx"):
+            if not table.typed and len(frame) > 1 and not values[role].any():
+                raise InputError(f"{table.source}: {name!r} is 0 in every row; is a decimal comma also the separator?")
+            values[role] /= _scale(
+                values[role], age, role, name, f"{''.join(table.titles[:1])}\n{notes}", table, options
+            )
+    if options.per not in (None, 1) and not values.keys() & {"mx", "qx"}:
+        raise InputError(f"{table.source}: per= scales mx or qx, but the table holds {' and '.join(values)}")
+    if values.keys() == {"mx", "exposure"}:
+        values = counts_from_rates(values["mx"], values["exposure"])
+    elif values.keys() >= {"deaths", "exposure"}:
+        _check_order(values, age, table.source)
+    if "exposure" in values and re.search(r"thousands|\b000s|'000", f"{''.join(table.titles[:1])} {notes}", re.I):
+        warn(f"{table.source} speaks of thousands, but its counts are read as they stand", DataWarning)
+    spent = {*used, *roles.values()}
+    # Other columns of a life table are neither keys nor covariates, even where they happen to be constant.
+    names = [name for name in frame.columns if name not in spent and (name not in found.free or _may_label(name))]
+    labels = _labels(frame[names], table, options, age, mark)
+    keys = [_key_name(name) for name in table.keys]
+    return Rows(table.source, labels, age, width, values, [key for key in keys if key in labels])
+
+
+def _may_label(name: str) -> bool:
+    return name not in ROLES[:8] and (role_of(name) not in ("age", "mx", "qx", "lx", "ex") or len(name) == 1)
+
+
+def _only_mark(column: pd.Series) -> str:
+    commas = column.dtype.kind not in "iuf" and any("," in str(cell) for cell in column.iloc[:10_000])
+    return "," if commas else "."
+
+
+def counts_from_rates(mx: np.ndarray, exposure: np.ndarray) -> dict[str, np.ndarray]:
+    """Deaths and exposure from rates and exposure. Where no one is exposed there is no rate, and no death."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return {"deaths": np.where(exposure == 0, 0.0, mx * np.abs(exposure)), "exposure": exposure}
+
+
+def _cells(
+    frame: pd.DataFrame, found: Candidates, options: Options, mark: str | None
+) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """Each row's age and width, from the age labels and any column that says more; and the columns used."""
+    source, used = found.table.source, [found.best("age")]
+    age, width = read_ages(frame[used[0]], source)
+    for name in found.all("age"):
+        # Beside starting ages, a column of labels such as "85+" still says where the groups end.
+        if name not in used and frame[name].dtype.kind not in "iuf" and all(map(is_age, frame[name].unique())):
+            start, span = read_ages(frame[name], source)
+            if (start == age).all():
+                width = np.where(np.isnan(width), span, width)
+    given = np.full(len(age), np.nan)
+    if "width" in found:
+        used.append(found.best("width"))
+        column = frame[used[-1]]
+        if column.dtype.kind not in "iuf":
+            column = column.astype(object).mask(column.isin(_OPEN_WIDTHS), "inf")
+        given = read_numbers(column, source, options.decimal, mark or ".")
+    elif "age_end" in found:
+        used.append(found.best("age_end"))
+        end = read_numbers(frame[used[-1]], source, options.decimal, mark or ".")
+        # 0-4, 5-9 include their last age; 0-5, 5-10 do not.
+        given = end - age + ((end == age).any() or not np.isin(end, age).any())
+    for name in frame.columns:
+        if plain(name) == "openinterval":
+            used.append(name)
+            given[frame[name].astype(str).str.lower().isin(["true", "1"]).to_numpy()] = np.inf
+    conflict = np.isfinite(width) & ~np.isnan(given) & ~np.isclose(width, given)
+    if conflict.any():
+        raise InputError(
+            f"{source}, {place(frame[used[0]], conflict)}: the age {frame[used[0]][conflict].iloc[0]!r} and "
+            f"{used[-1]!r} disagree on the width; correct one of them"
+        )
+    return age, np.where(np.isnan(width), given, width), used
+
+
+def _scale(
+    rates: np.ndarray, age: np.ndarray, role: str, name: str, notes: str, table: Table, options: Options
+) -> float:
+    """What to divide rates by: `per`, or what the column's name says. A mere suspicion is an error."""
+    if scale := options.per or stated_scale(name):
+        return scale
+    remedy = "or per=1 if they are plain rates"
+    # A title's percentages are more often of interest or confidence than of mortality.
+    stated = stated_scale(notes.lower().replace("%", "").replace("percent", "").replace("per cent", ""))
+    if stated:
+        raise InputError(f"{table.source} speaks of figures per {stated:,}; pass per={stated} if {name!r} is, {remedy}")
+    finite = np.isfinite(rates) & (rates > 0)
+    young, adult = rates[finite & (age < 80)], rates[finite & (age < 100)]
+    # Rates pass 1 at the oldest ages, and by chance in a tiny population, but not as a rule.
+    high = (young > 2).sum() > 0.01 * len(young) or (adult > 1).sum() > 0.25 * len(adult)
+    if role == "mx" and (high or (rates[finite] > 10).sum() > 0.5 * finite.sum()):
+        raise InputError(
+            f"{table.source}: {name!r} reaches {rates[finite].max():g}, which looks like rates per 1,000 or per "
+            f"100,000; pass per=1000 or per=100000, {remedy}"
+        )
+    return 1
+
+
+def _check_order(values: dict[str, np.ndarray], age: np.ndarray, source: str) -> None:
+    cells = (age < 90) & (values["deaths"] > 0) & (values["exposure"] > 0)
+    if cells.sum() >= 3 and np.mean(values["deaths"][cells] > values["exposure"][cells]) > 0.5:
+        warn(
+            f"{source}: deaths exceed exposure at most ages; are the columns swapped, or is exposure in thousands?",
+            DataWarning,
+        )
+
+
+def _key_name(name: str) -> str:
+    return plain(name) if plain(name) in USUAL_KEYS else name
+
+
+def _labels(frame: pd.DataFrame, table: Table, options: Options, age: np.ndarray, mark: str | None) -> pd.DataFrame:
+    labels = {}
+    for name in frame.columns:
+        column = frame[name]
+        label = name if _key_name(name) in frame.columns or _key_name(name) in labels else _key_name(name)
+        if not table.typed:
+            column = read_labels(column, options.decimal, mark)
+            # A remark beside the first row alone is not a merged cell.
+            if label in USUAL_KEYS or column.count() > 1:
+                column = _filled_down(column, age)
+        if column.dtype.kind == "f" and (label in USUAL_KEYS or not table.typed) and _whole(column):
+            column = column.astype(np.int64)
+        if label in USUAL_KEYS and column.dtype.kind not in "iufbM":
+            column = _one_spelling(column, label, table.source)
+        labels[label] = column.reset_index(drop=True)
+    context = {name: value for name, value in table.context.items() if name not in labels}
+    sex = {"sex": context.pop("sex")} if "sex" in context else {}
+    return pd.DataFrame(sex | labels | context, index=range(len(frame)))
+
+
+def _whole(column: pd.Series) -> bool:
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return bool((np.abs(values) < 2**53).all() and (values % 1 == 0).all())
+
+
+def _filled_down(column: pd.Series, age: np.ndarray) -> pd.Series:
+    """A label that is written only where the ages start again, as in merged cells, holds for the rows below."""
+    written = column.notna().to_numpy()
+    restarts = np.r_[True, age[1:] <= age[:-1]]
+    if written.all() or not written[0] or (written & ~restarts).any() or restarts.mean() > 0.5:
+        return column
+    return column.iloc[np.maximum.accumulate(np.where(written, np.arange(len(age)), 0))]
+
+
+def _one_spelling(column: pd.Series, name: str, source: str) -> pd.Series:
+    """`Female` among `female` is a slip, not another population."""
+    spellings: dict[str, list[str]] = {}
+    for cell in column.dropna().unique():
+        if isinstance(cell, str):
+            spellings.setdefault(unicodedata.normalize("NFKC", cell).strip(" .").casefold(), []).append(cell)
+    mixed = [group for group in spellings.values() if len(group) > 1 and len(group[0]) > 1]
+    if not mixed:
+        return column
+    counts = column.value_counts()
+    usual = {cell: max(group, key=counts.get) for group in mixed for cell in group}
+    warn(f"{source}: {' and '.join(map(repr, mixed[0]))} are taken to be the same {name}", DataWarning)
+    return column.astype(object).map(lambda cell: usual.get(cell, cell))

@@ -1,0 +1,1 @@
+"""`Fit` and `Bootstrap`, their tables, and saving them."""

@@ -1,0 +1,220 @@
+"""The result of a bootstrap."""
+
+import os
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.checks import confidence_level, one_of, whole
+from jaxmort.data.records import Records
+from jaxmort.engine.status import NAMES, is_converged
+from jaxmort.errors import FitWarning, InputError, unknown, warn
+from jaxmort.inference.covariance import wald_limits
+from jaxmort.inference.quantities import to_scale, values_of
+from jaxmort.inference.queries import Query, product_index
+from jaxmort.inference.refitting import refit
+from jaxmort.inference.resampling import KINDS
+from jaxmort.problems.diagnosis import failures
+from jaxmort.problems.resuming import runner_for
+from jaxmort.results import frames
+from jaxmort.results.fit_result import Fit, QuantityName
+
+
+class Bootstrap:
+    """Refits of a `Fit` to resampled data. `fit.bootstrap` makes it.
+
+    Attributes:
+        fit: The original fit.
+        replicates, seed, kind: As they were asked for.
+        stats: A row per fit: how many replicates `converged`, and how many `failed`.
+    """
+
+    def __init__(self, fit: Fit, theta: np.ndarray, status: np.ndarray, seed: int, kind: str) -> None:
+        self.fit, self.replicates, self.seed, self.kind = fit, status.shape[1], seed, kind
+        self._theta, self._status = theta, status
+        converged = is_converged(status).sum(axis=1)
+        self.stats: pd.DataFrame = pd.DataFrame(
+            {"converged": converged, "failed": self.replicates - converged}, fit.stats.index
+        )
+
+    @cached_property
+    def params(self) -> pd.DataFrame:
+        """The parameters, a row per population and replicate; NaN for a replicate that failed."""
+        problem, subjects = self.fit._problem, self.fit._subjects
+        theta = self._theta if problem.groups is None else subjects.theta(self._theta[subjects.fit])
+        index, fixed = self._index(subjects.index), np.repeat(subjects.rows["fixed"], self.replicates, axis=0)
+        return frames.parameters(problem, theta.reshape(len(index), theta.shape[-1]), fixed, index)
+
+    @cached_property
+    def status(self) -> pd.Series:
+        """How each replicate of each fit ended."""
+        return pd.Series(
+            pd.Categorical.from_codes(self._status.ravel(), NAMES), self._index(self.stats.index), name="status"
+        )
+
+    @cached_property
+    def se(self) -> pd.DataFrame:
+        """The standard deviations of the parameters over the replicates."""
+        query = self.fit._query(None, None, {})
+        return query.table(np.concatenate(self._reduced(query, lambda values, which: _deviation(values), None)))
+
+    def predict(self, quantity: QuantityName = "hazard", ages: Any = None, **options: Any) -> pd.DataFrame:
+        """A quantity of `fit.predict`, or `"coef"`, with a row per population and replicate. It can be large."""
+        query = self.fit._query(quantity, ages, options)
+        values = np.concatenate(self._reduced(query, lambda values, which: values, None))
+        return pd.DataFrame(values.reshape(-1, len(query.labels)), self._index(query.subjects.index), query.labels)
+
+    def interval(
+        self,
+        quantity: QuantityName | None = None,
+        ages: Any = None,
+        *,
+        level: float = 0.95,
+        method: str = "percentile",
+        progress: bool | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Intervals as from `fit.interval`, from the replicates that converged.
+
+        `method` is `"percentile"`, `"bias_corrected"`, or `"simultaneous"` for a band that holds a population's whole
+        curve with the given confidence.
+        """
+        limits, level = _METHODS[one_of("method", method, _METHODS)], confidence_level(level)
+        query = self.fit._query(quantity, ages, options)
+        estimate = self.fit._estimate(query)
+
+        def reduce(values: np.ndarray, which: slice) -> tuple[Any, ...]:
+            solved = is_converged(self._status[query.subjects.fit[which]])[..., None]
+            lost = np.isnan(values) & solved & ~np.isnan(estimate[which, None])
+            with np.errstate(all="ignore"):
+                return *limits(query, values, estimate[which], level), lost.any(axis=2).sum(axis=1)
+
+        lower, upper, lost = (np.concatenate(part) for part in zip(*self._reduced(query, reduce, progress)))
+        if lost.any():
+            warn(f"{query.name} is undefined in {lost.sum():,} replicates, which its intervals leave out.", FitWarning)
+        return query.intervals(estimate, lower, upper)
+
+    def plot(self, kind: str = "rates", **options: Any) -> Any:
+        """As `fit.plot`, with bands from the replicates."""
+        from jaxmort.plots import draw
+
+        return draw(self, kind, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the replicates, the fit and its data to one file, which `jm.load` reads."""
+        from jaxmort.results.saving import save
+
+        save(self, path)
+
+    def __repr__(self) -> str:
+        fitted = is_converged(self.fit._status)
+        fits, tried = int(fitted.sum()), self._status[fitted]
+        failed = np.sum(~is_converged(tried))
+        return (
+            f"Bootstrap ({self.kind}, seed {self.seed}) of {self.fit.law.name}: {self.replicates:,} replicates of "
+            f"{fits:,} converged fit{'s' * (fits != 1)}, "
+            + (f"{failed:,} failed: {failures(tried)}" if failed else "none failed")
+        )
+
+    def _index(self, index: pd.Index) -> pd.MultiIndex:
+        return product_index(index, pd.RangeIndex(self.replicates, name="replicate"))
+
+    def _reduced(self, query: Query, reduce: Any, progress: bool | None) -> list[Any]:
+        """`reduce(values by subject, replicate and entry, subjects)` for one chunk of subjects after another."""
+
+        def task(which: slice) -> Any:
+            return reduce(query.compute(values_of, self._theta[query.subjects.fit[which]], which), which)
+
+        return list(query.chunked(task, values_of, self.replicates, progress))
+
+
+def _quantiles(values: np.ndarray, *probabilities: Any) -> list[np.ndarray]:
+    """Linearly interpolated quantiles along axis 1 without the NaN, at probabilities that may differ by entry."""
+    ordered, last = np.sort(values, axis=1), np.maximum(np.sum(~np.isnan(values), axis=1) - 1, 0)
+    results = []
+    for probability in probabilities:
+        place = np.nan_to_num(probability * last)
+        low, high = (
+            np.take_along_axis(ordered, f(place).astype(int)[:, None], axis=1)[:, 0] for f in (np.floor, np.ceil)
+        )
+        results.append(np.where(low == high, low, low + (high - low) * (place % 1)))
+    return results
+
+
+def _deviation(values: np.ndarray) -> np.ndarray:
+    """The standard deviation along axis 1 without the NaN."""
+    count = np.sum(~np.isnan(values), axis=1)
+    with np.errstate(all="ignore"):
+        gaps = values - (np.nansum(values, axis=1) / count)[:, None]
+        return np.where(count > 1, np.sqrt(np.nansum(gaps**2, axis=1) / (count - 1)), np.nan)
+
+
+def _percentile(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
+    return _quantiles(values, (1 - level) / 2, (1 + level) / 2)
+
+
+def _bias_corrected(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
+    from scipy.special import ndtr, ndtri
+
+    count = np.sum(~np.isnan(values), axis=1)
+    below = np.sum(values < estimate[:, None], axis=1) + np.sum(values == estimate[:, None], axis=1) / 2
+    bias, z = ndtri(np.clip(below, 0.5, count - 0.5) / count), ndtri((1 + level) / 2)
+    return _quantiles(values, ndtr(2 * bias - z), ndtr(2 * bias + z))
+
+
+def _simultaneous(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
+    """The band of equal precision: as many standard deviations as the largest deviation of a curve stays within."""
+    gaps = np.where(
+        values == estimate[:, None], 0, to_scale(values, query.scales) - to_scale(estimate, query.scales)[:, None]
+    )
+    deviation = _deviation(gaps)
+    largest = np.fmax.reduce(np.where(gaps == 0, 0, np.abs(gaps) / deviation[:, None]), axis=2, keepdims=True)
+    return wald_limits(query, estimate, _quantiles(largest, level)[0] * deviation)
+
+
+_METHODS = {"percentile": _percentile, "bias_corrected": _bias_corrected, "simultaneous": _simultaneous}
+
+
+def bootstrap(
+    fit: Fit,
+    replicates: int,
+    seed: int,
+    kind: str | None,
+    cluster: str | None,
+    executor: Any,
+    checkpoint: Any,
+    progress: bool | None,
+) -> Bootstrap:
+    """See `Fit.bootstrap`."""
+    problem, data = fit._problem, fit.data
+    replicates, seed = whole("replicates", replicates), whole("seed", seed, 0)
+    default = "individuals" if isinstance(data, Records) else "parametric"
+    kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
+    if isinstance(data, Records):
+        if kind != "individuals":
+            raise InputError(f"records are resampled with kind='individuals'; for {kind!r}, fit records.to_counts()")
+        if cluster is not None and cluster not in data.covariates:
+            raise unknown("column in cluster=", cluster, map(str, data.covariates.columns))
+        if cluster is not None and data.covariates[cluster].isna().any():
+            raise InputError(f"the cluster {cluster!r} is missing in some records")
+    elif kind == "individuals" or cluster is not None:
+        raise InputError("only individual records can be resampled one by one; for counts use kind='observed'")
+    elif kind == "observed" and data.kind != "counts":
+        raise InputError(f"kind='observed' needs deaths and exposures, not {data.kind}; use kind='residual'")
+    if not problem.size:
+        raise InputError("every parameter is fixed, so there is nothing to bootstrap")
+
+    clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
+    settings = replicates, seed, kind, clusters, fit._solution["theta"]
+    runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
+    theta, status = refit(problem, fit._solution, fit._flagged, replicates, seed, kind, cluster, runner)
+    tried = status[is_converged(fit._status)]
+    if failed := int(np.sum(~is_converged(tried))):
+        warn(
+            f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: "
+            f"{failures(tried)}. See boot.stats.",
+            FitWarning,
+        )
+    return Bootstrap(fit, theta, status, seed, kind)
