@@ -13,7 +13,7 @@ _QUIET = ContextVar("quiet", default=False)
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message names the cause and a remedy."""
+    """The data or an option cannot be used. The message names the cause and a remedy: see `remedies`."""
 
 
 class DataWarning(UserWarning):
@@ -33,7 +33,7 @@ def unknown(kind: str, name: object, known: Iterable[str]) -> InputError:
     known = list(known)
     near = get_close_matches(str(name).lower(), known, n=1) or get_close_matches(str(name), known, n=1)
     hint = f"did you mean {near[0]!r}? " if near else ""
-    return InputError(f"unknown {kind} {name!r}; {hint}choose from {', '.join(known) or 'none'}")
+    return InputError("unknown " + kind + f" {name!r}; {hint}choose from {', '.join(known) or 'none'}")
 
 
 @contextmanager
@@ -53,4 +53,4 @@ def warn(message: str, category: type[Warning]) -> None:
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(category(message), stacklevel=level)

@@ -2,6 +2,7 @@ import csv
 import importlib
 import io
 import os
+import pickle
 import shlex
 import signal
 import subprocess
@@ -16,10 +17,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmort as jm
-from jaxmort.cli import console, notation, sheets
+from jaxmort.cli import notation, sheets, wording
 from jaxmort.cli.app import main
 from jaxmort.cli.flags import Model, Source
 from jaxmort.cli.modelling import built_law, fit_options
+from jaxmort.remedies import either, option
 
 pytestmark = pytest.mark.filterwarnings("default::jaxmort.OverdispersionWarning")
 
@@ -273,17 +275,24 @@ def test_notation():
 
 
 @pytest.mark.parametrize(
-    ("message", "reworded"),
+    ("message", "in_python", "in_flags"),
     [
-        ("set start=, bounds= or ages=", "set --start, --bounds or --ages"),
-        ("use loss='log_rate' or per=1000", "use --loss log_rate or --per 1000"),
-        ("pass columns={'deaths': 'All D', 'weight': None}", "pass --column 'deaths=All D' --column weight="),
-        ("pass quantity='mx', 'qx' or 'lx'", "pass --quantity mx, qx or lx"),
-        ("the first is origin=Asia, year=1990", "the first is origin=Asia, year=1990"),
+        ("set " + either(*map(option, ["start", "ages"])), "set start= or ages=", "set --start or --ages"),
+        (option("per", 1000) + ".", "per=1000.", "--per 1000."),
+        (option("quantity", "mx", "qx", "lx"), "quantity='mx', 'qx' or 'lx'", "--quantity mx, qx or lx"),
+        (option("by", ["file", ...]), "by=['file', ...]", "--by file,..."),
+        (option("by", of="fit"), "by=", "--fit-by"),
+        (
+            option("columns", {"deaths": "All D", "weight": None}),
+            "columns={'deaths': 'All D', 'weight': None}",
+            "--column 'deaths=All D' --column weight=",
+        ),
+        ("the first is origin=, loss='x'",) * 3,
     ],
 )
-def test_messages_name_flags(message, reworded):
-    assert console.in_flags(message) == reworded
+def test_each_side_words_a_remedy(message, in_python, in_flags):
+    error = pickle.loads(pickle.dumps(jm.InputError(message)))
+    assert (str(error), wording.in_flags(error)) == (in_python, in_flags)
 
 
 def test_reader_flags_and_selection(run):

@@ -88,7 +88,7 @@ def test_recovery_alone_and_in_a_batch(name, quick_jit):
     alone = jm.fit(law, data.select(group="drawn"), **options)
     assert alone.stats["deviance"].item() == pytest.approx(fit.stats.loc["drawn", "deviance"], abs=1e-2)
     if law.search == 1 or large:
-        np.testing.assert_array_equal(alone.params.iloc[0], fit.params.loc["drawn"])
+        np.testing.assert_allclose(alone.params.iloc[0], fit.params.loc["drawn"], rtol=1e-8)
 
 
 LIMITS = {

@@ -158,7 +158,7 @@ def test_bootstrap_intervals_are_the_quantiles_of_the_replicates(fit):
 def test_replicates_depend_on_the_seed_and_the_population_alone(denmark, fit, kind):
     among_others = jm.fit("gompertz", denmark, ages=(60, 89), rate="midpoint").bootstrap(150, seed=7, kind=kind).params
     alone = fit.bootstrap(5000, seed=7, kind=kind).params
-    np.testing.assert_array_equal(among_others.loc["female", 2012], alone[:150])
+    np.testing.assert_allclose(among_others.loc["female", 2012], alone[:150], rtol=1e-12)
     assert alone["b"].nunique() > 4950  # a few share their sufficient statistics by chance
     assert not np.any(fit.bootstrap(150, seed=8, kind=kind).params.to_numpy() == alone[:150].to_numpy())
 

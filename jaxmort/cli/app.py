@@ -1,7 +1,9 @@
 """The commands, their help, and how they end."""
 
+import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +12,7 @@ import typer
 from jaxmort import __version__
 from jaxmort.cli import console, interrupts
 from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty, grouped, option
+from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError
 
 # typer takes this class from click or from its own copy of click, by its version, and exports only this subclass.
@@ -26,6 +29,24 @@ app = typer.Typer(
 def _examples(*lines: str) -> str:
     """Help that keeps its line breaks."""
     return "\n".join(["\b", "Examples:", *(f"  jaxmort {line}" for line in lines)])
+
+
+@contextmanager
+def _caching(running: Running) -> Iterator[None]:
+    """Hold to `--no-cache` for a whole command."""
+    if not running.no_cache:
+        yield
+        return
+    import jax
+
+    before, enabled = os.environ.get("JAXMORT_NO_CACHE", ""), jax.config.values["jax_enable_compilation_cache"]
+    os.environ["JAXMORT_NO_CACHE"] = "1"
+    jax.config.update("jax_enable_compilation_cache", False)  # the user may have turned on JAX's own
+    try:
+        yield
+    finally:
+        os.environ["JAXMORT_NO_CACHE"] = before
+        jax.config.update("jax_enable_compilation_cache", enabled)
 
 
 def _show_version(asked: bool) -> None:
@@ -75,7 +96,8 @@ def fit(
     """Fit a law to every population."""
     from jaxmort.cli.commands import fit_command
 
-    return fit_command.run(law, source, output, model, uncertainty, running, plot)
+    with _caching(running):
+        return fit_command.run(law, source, output, model, uncertainty, running, plot)
 
 
 @app.command(
@@ -95,7 +117,8 @@ def compare(
     """Rank laws in each population by AIC and BIC."""
     from jaxmort.cli.commands import compare_command
 
-    return compare_command.run(laws, source, output, model, running)
+    with _caching(running):
+        return compare_command.run(laws, source, output, model, running)
 
 
 @app.command(
@@ -124,7 +147,8 @@ def lifetable(
     """
     from jaxmort.cli.commands import lifetable_command
 
-    return lifetable_command.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
+    with _caching(running):
+        return lifetable_command.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
 
 
 @app.command(epilog=_examples("laws", "laws heligman_pollard"))
@@ -150,7 +174,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command = error.ctx.command_path if error.ctx else "jaxmort"
             return console.fail(f"{error.format_message()} See `{command} --help`.", 2)
         except InputError as error:
-            return console.fail(console.in_flags(str(error)), 2)
+            return console.fail(in_flags(error), 2)
         except OSError as error:
             return console.fail(_failure(error), 1)
         except MemoryError:

@@ -129,7 +129,7 @@ class Running:
         bool | None, option("--progress/--no-progress", None, "Progress bars; by default on a terminal.")
     ] = None
     no_cache: Annotated[
-        bool, option("--no-cache", None, "Neither keep nor reuse compiled code.", envvar="JAXMORT_NO_CACHE")
+        bool, option("--no-cache", None, "Neither keep nor reuse prepared code.", envvar="JAXMORT_NO_CACHE")
     ] = False
 
 

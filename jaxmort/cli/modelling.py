@@ -1,7 +1,6 @@
 """From the flags of `Model` and `Running` to the arguments of `jm.fit`."""
 
 import operator
-import os
 from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -77,26 +76,10 @@ def _cluster(address: str) -> Iterator[Any]:
 
 
 @contextmanager
-def _without_cache() -> Iterator[None]:
-    import jax
-
-    before, enabled = os.environ.get("JAXMORT_NO_CACHE", ""), jax.config.values["jax_enable_compilation_cache"]
-    os.environ["JAXMORT_NO_CACHE"] = "1"
-    jax.config.update("jax_enable_compilation_cache", False)  # the user may have turned on JAX's own
-    try:
-        yield
-    finally:
-        os.environ["JAXMORT_NO_CACHE"] = before
-        jax.config.update("jax_enable_compilation_cache", enabled)
-
-
-@contextmanager
 def workplace(running: Running) -> Iterator[dict[str, Any]]:
     """The arguments that say where a fit or a bootstrap runs."""
     arguments = {"checkpoint": running.checkpoint, "progress": running.progress}
     with ExitStack() as stack:
-        if running.no_cache:
-            stack.enter_context(_without_cache())
         if running.scheduler is not None:
             arguments["executor"] = stack.enter_context(_cluster(running.scheduler))
         yield arguments

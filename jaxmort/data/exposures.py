@@ -22,7 +22,7 @@ def _edges(records: "Records", ages: Any) -> np.ndarray:
         if last - first > limits.AGES:
             raise InputError(
                 f"ages {first:g} to {last:g} make more than the limit of {limits.AGES:,} single years; "
-                "convert the ages to years, or give wider cells in ages="
+                "convert the ages to years, or give the edges of wider cells"
             )
         return np.arange(first, last + 1)
     try:

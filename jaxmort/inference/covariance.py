@@ -25,6 +25,7 @@ from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.inference.quantities import Parameters, from_scale, gradients_of, to_scale
 from jaxmort.inference.queries import Query
 from jaxmort.problems.problem import Problem
+from jaxmort.remedies import feature, option
 
 _WIDEST = 10.0  # a standard error of a logarithm beyond which even its order of magnitude is unknown
 
@@ -109,7 +110,7 @@ def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) ->
     converged, theta = is_converged(solution["status"]), solution["theta"]
     pairs = np.where(converged[:, None, None, None], solution["variances"], np.nan)
     if problem.loss_name == "absolute":
-        warn("the absolute loss has no curvature to take standard errors from; use fit.bootstrap().", FitWarning)
+        warn("the absolute loss has no curvature to take errors from; use " + feature("fit.bootstrap()"), FitWarning)
         return np.full_like(pairs, np.nan)
     regular = np.flatnonzero(converged & ~flagged.any(axis=1) & (problem.size > 0))
     for block, hessian in per_fit(problem, _hessians, regular, theta=theta):
@@ -126,7 +127,7 @@ def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) ->
         first = problem.describe(int(lost.argmax()))
         warn(
             f"{lost.sum():,} fits have no standard errors, since the Hessian is not positive definite; "
-            f"the first is {first}. Use fit.bootstrap().",
+            f"the first is {first}. Use " + feature("fit.bootstrap()") + ".",
             FitWarning,
         )
     return pairs
@@ -135,9 +136,11 @@ def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) ->
 def is_scaled(problem: Problem, kind: str) -> bool:
     """Whether the variance of the errors comes from the residuals."""
     if kind == "quasi" and problem.loss is None:
-        raise InputError("individual records have no dispersion to scale by; use covariance='sandwich'")
+        raise InputError("individual records have no dispersion to scale by; use " + option("covariance", "sandwich"))
     if kind == "sandwich" and problem.loss and problem.loss.pooled:
-        raise InputError(f"the {problem.loss_name} loss has no sandwich covariance; use covariance='quasi'")
+        raise InputError(
+            f"the {problem.loss_name} loss has no sandwich covariance; use " + option("covariance", "quasi")
+        )
     return problem.least_squares or (kind != "model" and problem.loss is not None)
 
 

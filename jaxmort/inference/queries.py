@@ -27,6 +27,7 @@ from jaxmort.problems import cells, formulas
 from jaxmort.problems.constraints import declared
 from jaxmort.problems.design import columns_of, distinct
 from jaxmort.problems.problem import Problem, covariates, describe, is_keyless
+from jaxmort.remedies import option
 
 _CHUNK = 2**18  # numbers that one task computes
 
@@ -221,10 +222,10 @@ def _numbers(name: str, values: Any, count: int | None = None) -> np.ndarray:
 
 def _curve(problem: Problem, subjects: Subjects, name: str, ages: Any, options: dict[str, Any]) -> Query:
     kind, origin = KINDS[name], problem.options.origin
-    for option in options.keys() - set(kind.options):
-        raise unknown(f"option of {name}", option, kind.options)
-    for option in {"interest", "frailty", "component"} & set(kind.options) - options.keys():
-        raise InputError(f"{name} needs {option}=")
+    for extra in options.keys() - set(kind.options):
+        raise unknown(f"option of {name}", extra, kind.options)
+    for missing in {"interest", "frailty", "component"} & set(kind.options) - options.keys():
+        raise InputError(f"{name} needs " + option(missing))
     own, widths = fitted_cells(problem)
     asked = (own[:1] if kind.lifetime else own) if ages is None else _numbers("ages", ages)
     if kind.lifetime and asked.min() < own[0]:

@@ -11,6 +11,7 @@ from jaxmort.laws.frailty import DISTRIBUTIONS
 from jaxmort.laws.law import YEARS, Law, Params
 from jaxmort.laws.mixtures import discrete_components, initial_shares, surviving
 from jaxmort.numerics import slope
+from jaxmort.remedies import feature
 
 
 def _frailties(law: Law, p: Params) -> list[tuple[Law, Params]]:
@@ -23,7 +24,9 @@ def _frailty(law: Law, p: Params, x: Array) -> tuple[str, Any, Array]:
     """The distribution of the law's one frailty, its parameter, and the baseline's cumulative hazard."""
     found = _frailties(law, p)
     if len(found) != 1:
-        raise InputError(f"this quantity needs a law with one frailty, and {law.name} has {len(found)}; see jm.frailty")
+        raise InputError(
+            f"this quantity needs a law with one frailty, and {law.name} has {len(found)}; see " + feature("jm.frailty")
+        )
     ((form, own),) = [(inner._form, values) for inner, values in found]
     (part,) = form.parts
     return form.options["distribution"], own[form.options["parameter"]], part.law._cumulative(part.of(own), x)

@@ -6,6 +6,7 @@ from math import inf
 from typing import Any, Literal
 
 from jaxmort.errors import InputError, unknown
+from jaxmort.remedies import option
 
 Link = Literal["log", "identity", "logit"]
 Range = tuple[float, float]
@@ -76,7 +77,9 @@ def as_bounds(name: str, pair: object) -> Range:
     except (TypeError, ValueError):
         raise InputError(f"the bounds of {name} must be a pair (lower, upper), not {pair!r}") from None
     if not bounds[0] < bounds[1]:
-        raise InputError(f"the bounds of {name} must rise, not {pair!r}; use fixed= to hold it at one value")
+        raise InputError(
+            f"the bounds of {name} must rise, not {pair!r}; to hold it at one value, use " + option("fixed")
+        )
     return bounds
 
 

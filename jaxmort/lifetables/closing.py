@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmort.lifetables.notes import Notes
+from jaxmort.remedies import option
 
 # An assumed rate is acceptable from this age on, or once no more than this share is alive.
 OLD_AGE = 80
@@ -48,7 +49,7 @@ def complete(
     notes.add(
         is_open & (m < np.minimum(1 / _LONGEST_OLD_AGE, highest / 2)),
         f"the open interval's rate is far below those before it and gives it an ex of over {_LONGEST_OLD_AGE} years, "
-        "which is kept; check the counts, or smooth them with method='hmd'",
+        "which is kept; check the counts, or smooth them with " + option("method", "hmd"),
     )
     late = (age >= OLD_AGE) | (_survivors(m, width) <= _FEW_SURVIVORS)
     begun = np.cumsum(~np.isnan(m), axis=1) > 0

@@ -10,6 +10,7 @@ from jaxmort.errors import InputError
 from jaxmort.lifetables import closing, kannisto
 from jaxmort.lifetables.kannisto import FIRST_AGE, LAST_AGE
 from jaxmort.lifetables.notes import Notes
+from jaxmort.remedies import option
 
 _LATEST_START = 95
 _FEW_DEATHS = 100
@@ -26,8 +27,8 @@ def smooth(data: Data, m: np.ndarray, notes: Notes) -> tuple[np.ndarray, np.ndar
     old = (age >= FIRST_AGE) & ~np.isnan(width)
     if np.max(np.sum(old & np.isfinite(width), axis=1)) < _FEWEST_AGES:
         raise InputError(
-            f"method='hmd' fits a curve to ages {FIRST_AGE} and over and needs at least {_FEWEST_AGES} closed age "
-            "groups there; give older ages, or use method='observed'"
+            f"the HMD method fits a curve to ages {FIRST_AGE} and over and needs at least {_FEWEST_AGES} closed age "
+            "groups there; give older ages, or use " + option("method", "observed")
         )
     female, male, total = _families(data)
     paired = np.isin(np.arange(len(data)), np.concatenate([female, male, total]))

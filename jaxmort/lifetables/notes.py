@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxmort.data.keys import describe, key_names
 from jaxmort.errors import DataWarning, warn
+from jaxmort.remedies import joined
 
 
 class Notes:
@@ -24,9 +25,11 @@ class Notes:
         if where.ndim == 2:
             place.append(f"age {self._age[first, where[first].argmax()]:g}")
         count = f"{rows.size:,} of {len(self._index):,} tables, first " if len(self._index) > 1 else ""
-        self._lines.append(f"{text} ({count}{', '.join(place)})" if place else text)
+        self._lines.append(text + f" ({count}{', '.join(place)})" if place else text)
 
     def warn(self) -> None:
         """Issue the warning, if there is anything to say."""
         if self._lines:
-            warn("\n- ".join(["life_table could not take all of the data as they stand:", *self._lines]), DataWarning)
+            warn(
+                joined("\n- ", ["life_table could not take all of the data as they stand:", *self._lines]), DataWarning
+            )

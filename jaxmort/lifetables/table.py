@@ -16,6 +16,7 @@ from jaxmort.errors import InputError, unknown
 from jaxmort.lifetables import closing, hmd_protocol
 from jaxmort.lifetables.notes import Notes
 from jaxmort.readers.reading import read
+from jaxmort.remedies import feature, option
 
 METHODS = ("observed", "hmd")
 
@@ -135,8 +136,8 @@ def _female_weights(data: Data, sex: str | None, notes: Notes) -> np.ndarray:
         raise unknown("sex", sex, SEXES)
     if labels is not None and (len(set(labels)) > 1 or found[0] not in (sex, None)):
         raise InputError(
-            f"sex={sex!r} is for data that do not give the sex, and these do; "
-            f"leave it out, or pick one sex with data.select(sex={labels[0]!r})"
+            option("sex", sex) + " is for data that do not give the sex, and these do; "
+            "leave it out, or pick one sex with " + feature("data.select")
         )
     return np.full((len(data), 1), SEXES[sex])
 

@@ -27,7 +27,7 @@ def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
         if not standard.stats["converged"].all():
             raise InputError(f"the standard's fit did not converge: {standard.stats['status'].iloc[0]}")
         law, given, origin = (
-            standard.law,
+            standard._problem.law,
             standard.params.iloc[0][list(standard.law.parameters)],
             standard._problem.options.origin,
         )

@@ -10,6 +10,7 @@ from jaxmort.engine.batches import Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
+from jaxmort.remedies import option
 
 
 def padded_size(cells: int) -> int:
@@ -67,7 +68,9 @@ def _cumulative_hazards(data: Data, q: np.ndarray, first: np.ndarray) -> np.ndar
 
 def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if data.kind != "counts":
-        raise InputError(f"the {loss.name} loss needs deaths and exposures, not {data.kind}; use loss='log_rate'")
+        raise InputError(
+            f"the {loss.name} loss needs deaths and exposures, not {data.kind}; use " + option("loss", "log_rate")
+        )
     deaths, exposure = data.values["deaths"], data.values["exposure"]
     if loss.family != "binomial":
         return deaths, exposure, (exposure > 0) & (deaths >= 0)

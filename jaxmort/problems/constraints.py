@@ -12,6 +12,7 @@ from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import NONNEGATIVE, Link, Parameter
 from jaxmort.losses import Loss
 from jaxmort.problems.options import Options
+from jaxmort.remedies import option
 
 _FIRST_PHI = 0.01
 
@@ -44,19 +45,21 @@ def _scale(p: Parameter) -> Link:
     return "identity" if p.zero else p.link
 
 
-def _check_value(option: str, name: str, value: float, p: Parameter) -> None:
+def _check_value(given_in: str, name: str, value: float, p: Parameter) -> None:
     if not p.lower <= value <= p.upper:
-        raise InputError(f"{option} {name} = {value:g} lies outside [{p.lower:g}, {p.upper:g}]; change it or bounds=")
+        raise InputError(
+            f"{given_in} {name} = {value:g} lies outside [{p.lower:g}, {p.upper:g}]; change it or " + option("bounds")
+        )
 
 
 def _check_names(law: Law, parameters: dict[str, Parameter], options: Options, fixed: dict[str, object]) -> None:
-    for option in ("fixed", "free", "bounds", "start", "formulas"):
-        for name in getattr(options, option):
+    for argument in ("fixed", "free", "bounds", "start", "formulas"):
+        for name in getattr(options, argument):
             if name not in parameters:
-                raise unknown(f"parameter of {law.name} in {option}=", name, parameters)
-            if option in ("free", "start", "formulas") and name in fixed:
-                remedy = "leave it out of one" if name in options.fixed else f"add free=[{name!r}]"
-                raise InputError(f"{name} is fixed, so it cannot be in {option}=; {remedy}")
+                raise unknown(f"parameter of {law.name} in " + option(argument), name, parameters)
+            if argument in ("free", "start", "formulas") and name in fixed:
+                remedy = "leave it out of one" if name in options.fixed else "add " + option("free", [name])
+                raise InputError(f"{name} is fixed, so it cannot be in " + option(argument) + "; " + remedy)
     if both := options.bounds.keys() & options.formulas.keys():
         raise InputError(f"{min(both)} has a formula, so it cannot have bounds")
 
@@ -68,10 +71,10 @@ def resolve(law: Law, loss: Loss | None, options: Options) -> tuple[Space, dict[
     fixed = {name: value for name in parameters if (value := (defaults | options.fixed).get(name)) is not None}
     _check_names(law, parameters, options, dict(fixed))
     parameters = {name: _bounded(name, p, options) for name, p in parameters.items()}
-    for option, values in (("fixed", fixed), ("start", options.start)):
+    for argument, values in (("fixed", fixed), ("start", options.start)):
         for name, value in values.items():
             for each in np.atleast_1d(value):
-                _check_value(option, name, each, parameters[name])
+                _check_value(argument, name, each, parameters[name])
 
     free = {name: p for name, p in parameters.items() if name not in fixed}
     shares = [name for name, p in parameters.items() if p.link == "logit"]

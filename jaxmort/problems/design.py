@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmort.engine.batches import aligned_zeros
 from jaxmort.errors import InputError
 from jaxmort.problems.formulas import INTERCEPT, Terms
+from jaxmort.remedies import option
 
 _WINDOW = 2**14  # members that are copied at a time, so that no intermediate value is as large as the data
 
@@ -131,7 +132,7 @@ def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative
             name, term = labels[redundant[with_data][0].argmax()]
             raise InputError(
                 f"the term {term} of {name} is collinear with the terms before it, or constant, in every fit; "
-                "drop it, or use by= to put more populations into each fit"
+                "drop it, or put more populations into each fit with " + option("by", of="fit")
             )
     columns = columns_of(free, terms.matrices, len(informative))
     return Design(labels, owners, columns, transform, lift, np.asarray(redundant.any(axis=1)))

@@ -12,6 +12,8 @@ from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWa
 from jaxmort.laws.catalogue import is_built_in
 from jaxmort.numerics import slope
 from jaxmort.problems.problem import Problem
+from jaxmort.programs.choice import compiling
+from jaxmort.remedies import either, feature, option
 
 
 def _curves(starter: Starter, data: Arrays) -> Arrays:
@@ -23,18 +25,19 @@ def _curves(starter: Starter, data: Arrays) -> Arrays:
     return {"hazard": law._hazard(p, x), "cumulative": cumulative, "derivative": derivative, "at_zero": at_zero}
 
 
-def _probe(problem: Problem, fit: int, theta: np.ndarray | None = None) -> tuple[np.ndarray, Arrays, str]:
-    """A fit's ages, the law's curves there at its first start or at `theta`, and those parameters in words."""
+def _probe(problem: Problem, fit: int) -> tuple[np.ndarray, Arrays, str]:
+    """A fit's ages, the law's curves there at its first start, and those parameters in words."""
     starter, fits = Starter.of(problem.law, problem.space.coordinates), np.array([fit])
     sketch = problem.sketch(fits)
-    if theta is None:
+    with compiling(False):
         theta = problem.space.starts(apply(Starter.values, starter, sketch), 1)[0, 0]
     x = np.unique(np.ravel((sketch.shared | sketch.rows)["x"])[sketch.rows["exposure"][0] > 0])
     fixed = (
         problem.members["fixed"][np.argmax(problem.fit_of == fit)] if problem.options.swept else problem.shared["fixed"]
     )
     shared = {"x": x, "fixed": fixed, "origin": problem.shared["origin"]}
-    curves = apply(_curves, starter, Batch({"theta": theta[None]}, shared))
+    with compiling(False):
+        curves = apply(_curves, starter, Batch({"theta": theta[None]}, shared))
     values = ", ".join(f"{k} = {v:.4g}" for k, v in starter.coordinates.natural(list(theta), fixed, np).items())
     return (
         x + problem.options.origin,
@@ -93,18 +96,24 @@ def report(problem: Problem, stats: pd.DataFrame, status: np.ndarray) -> None:
     where = _where_invalid(problem, int(invalid.argmax())) if invalid.any() else ""
     if where and np.array_equal(invalid, problem.blocked == Status.RUNNING):
         raise InputError(
-            f"no fit could start: {where}; check the law, or set start=, bounds=, fixed=, origin= or ages="
+            f"no fit could start: {where}; check the law, or set "
+            + either(*map(option, ["start", "bounds", "fixed", "origin", "ages"]))
         )
     if failed.any():
         first = problem.describe(int((invalid if where else failed).argmax()))
         example = f"For {first}, {where}" if where else f"The first is {first}"
         warn(
-            f"{failed.sum():,} of {len(status):,} fits did not converge: {failures(status)}. {example}. See fit.stats.",
+            f"{failed.sum():,} of {len(status):,} fits did not converge: {failures(status)}. {example}. See "
+            + feature("fit.stats")
+            + ".",
             FitWarning,
         )
 
     if isinstance(problem.source, Records) and (idle := int(np.sum(problem.source.exit == problem.source.entry))):
-        warn(f"{idle:,} records have no time at risk and are left out; fit.stats counts them in left_out.", DataWarning)
+        warn(
+            f"{idle:,} records have no time at risk and are left out; see left_out in " + feature("fit.stats") + ".",
+            DataWarning,
+        )
 
     if problem.loss and problem.loss.family in ("poisson", "binomial") and problem.options.covariance == "model":
         dispersion, freedom = stats["dispersion"].to_numpy(), np.maximum(problem.n - problem.size, 1)
@@ -114,6 +123,11 @@ def report(problem: Problem, stats: pd.DataFrame, status: np.ndarray) -> None:
             warn(
                 f"{over.sum():,} of {len(over):,} fits are overdispersed (median dispersion "
                 f"{np.median(dispersion[over]):.1f}), so their standard errors and intervals are too narrow. Use "
-                "covariance='quasi' or 'sandwich', loss='negative_binomial', or bootstrap(kind='residual').",
+                + either(
+                    option("covariance", "quasi", "sandwich"),
+                    option("loss", "negative_binomial"),
+                    feature("fit.bootstrap(kind='residual')"),
+                )
+                + ".",
                 OverdispersionWarning,
             )

@@ -22,6 +22,7 @@ from jaxmort.problems.design import Groups, design, distinct
 from jaxmort.problems.formulas import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.problem import Problem, covariates
+from jaxmort.remedies import either, option
 
 
 def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Records:
@@ -52,7 +53,10 @@ def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
             covered, asked = (
                 " to ".join(f"{a + options.origin:g}" for a in ends) for ends in (law._span, (x[0].min(), x[1].max()))
             )
-            raise InputError(f"{law.name} covers ages {covered}, but the data run from {asked}; set ages= or origin=")
+            raise InputError(
+                f"{law.name} covers ages {covered}, but the data run from {asked}; set "
+                + either(option("ages"), option("origin"))
+            )
 
 
 def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Index, Groups | None]:
@@ -64,7 +68,7 @@ def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Inde
     frame = covariates(data)
     for key in by:
         if key not in frame:
-            raise unknown("key in by=", key, map(str, frame.columns))
+            raise unknown("key in " + option("by", of="fit"), key, map(str, frame.columns))
     index, position, _ = distinct(frame, by)
     return index, Groups(position, len(index))
 

@@ -6,6 +6,7 @@ from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.errors import InputError
 from jaxmort.problems.options import Options
+from jaxmort.remedies import either, option
 
 _SKETCH_CELLS = 24
 _AT_ONCE = 2**15  # records whose intermediate values stay in the cache
@@ -14,7 +15,11 @@ _AT_ONCE = 2**15  # records whose intermediate values stay in the cache
 def pack(data: Records, options: Options) -> Arrays:
     """The arrays of `Lives`, which are the data's own where nothing needs to change."""
     if options.loss is not None or options.rate != "auto":
-        raise InputError("individual records have one likelihood; for loss= or rate=, fit records.to_counts()")
+        raise InputError(
+            "individual records have one likelihood; for "
+            + either(option("loss"), option("rate"))
+            + ", fit counts by age, as from records.to_counts()"
+        )
     entry, leave, event, weight = data.entry, data.exit, data.event, data.weight
     if options.ages:
         first, last = options.ages[0], options.ages[1] + 1

@@ -69,6 +69,8 @@ ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.s
     "ne": np.not_equal,
     "lt": np.less,
     "le": np.less_equal,
+    "lt_to": lambda x, y: (x < y) | (np.isnan(y) & ~np.isnan(x)),  # the order of sorting, with NaN last
+    "le_to": lambda x, y: (x <= y) | np.isnan(y),
     "gt": np.greater,
     "ge": np.greater_equal,
     "and": np.bitwise_and,

@@ -126,6 +126,6 @@ def _taken_again(function: Callable[..., Any], examples: tuple[Any, ...], expect
     if snapshot.fingerprint != expected:
         raise InputError(
             "your law no longer computes what it did when it was fitted: a variable that it reads has changed, or "
-            "another version of JAX runs it. Fit it again, or leave out executor="
+            "another version of JAX runs it. Fit it again, or do without a cluster or pool"
         )
     return snapshot

@@ -18,6 +18,7 @@ from jaxmort.inference.refitting import refit
 from jaxmort.inference.resampling import KINDS
 from jaxmort.problems.diagnosis import failures
 from jaxmort.problems.resuming import runner_for
+from jaxmort.remedies import feature, option
 from jaxmort.results import frames
 from jaxmort.results.fit_result import Fit, QuantityName
 
@@ -177,6 +178,10 @@ def _simultaneous(query: Query, values: np.ndarray, estimate: np.ndarray, level:
 _METHODS = {"percentile": _percentile, "bias_corrected": _bias_corrected, "simultaneous": _simultaneous}
 
 
+def _kind(name: str) -> str:
+    return option("kind", name, of="bootstrap")
+
+
 def bootstrap(
     fit: Fit,
     replicates: int,
@@ -194,15 +199,15 @@ def bootstrap(
     kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
     if isinstance(data, Records):
         if kind != "individuals":
-            raise InputError(f"records are resampled with kind='individuals'; for {kind!r}, fit records.to_counts()")
+            raise InputError(f"a {kind} bootstrap needs counts; for records use " + _kind("individuals"))
         if cluster is not None and cluster not in data.covariates:
-            raise unknown("column in cluster=", cluster, map(str, data.covariates.columns))
+            raise unknown("column in " + option("cluster"), cluster, map(str, data.covariates.columns))
         if cluster is not None and data.covariates[cluster].isna().any():
             raise InputError(f"the cluster {cluster!r} is missing in some records")
     elif kind == "individuals" or cluster is not None:
-        raise InputError("only individual records can be resampled one by one; for counts use kind='observed'")
+        raise InputError("only individual records can be resampled one by one; for counts use " + _kind("observed"))
     elif kind == "observed" and data.kind != "counts":
-        raise InputError(f"kind='observed' needs deaths and exposures, not {data.kind}; use kind='residual'")
+        raise InputError(_kind("observed") + f" needs deaths and exposures, not {data.kind}; use " + _kind("residual"))
     if not problem.size:
         raise InputError("every parameter is fixed, so there is nothing to bootstrap")
 
@@ -214,7 +219,7 @@ def bootstrap(
     if failed := int(np.sum(~is_converged(tried))):
         warn(
             f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: "
-            f"{failures(tried)}. See boot.stats.",
+            f"{failures(tried)}. See " + feature("boot.stats") + ".",
             FitWarning,
         )
     return Bootstrap(fit, theta, status, seed, kind)

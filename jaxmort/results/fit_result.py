@@ -22,6 +22,7 @@ from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem, is_keyless
+from jaxmort.remedies import feature, joined, option
 from jaxmort.results import frames
 
 if TYPE_CHECKING:
@@ -133,7 +134,9 @@ class Fit:
         problem, kind = self._problem, self._kind(covariance)
         profile = one_of("method", method, ["delta", "profile"]) == "profile"
         if profile and (kind == "sandwich" or problem.loss_name == "absolute"):
-            raise InputError("a profile needs a likelihood or least squares, and covariance='model' or 'quasi'")
+            raise InputError(
+                "a profile needs a likelihood or least squares, and " + option("covariance", "model", "quasi")
+            )
         critical = covariances.critical_values(problem, kind, level)
         query = self._query(quantity, ages, options)
         estimate = self._estimate(query)
@@ -218,11 +221,11 @@ class Fit:
             what = "cells that the loss cannot use" if problem.loss else "records with no time at risk"
             lines.append(f"left out: {left_out:,} {what}")
         if flagged := self._flagged.any(axis=1).sum():
-            lines.append(f"undetermined parameters in {flagged:,}; see stats['undetermined']")
+            lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
         table = self.coef if problem.terms.names else self.params
         if problem.terms.names and is_keyless(problem.index):
             table = table.droplevel(0)
-        return "\n".join([*lines, table.to_string(max_rows=12, float_format="{:.5g}".format)])
+        return joined("\n", [*lines, table.to_string(max_rows=12, float_format="{:.5g}".format)])
 
     @cached_property
     def _subjects(self) -> queries.Subjects:

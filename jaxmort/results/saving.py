@@ -29,6 +29,7 @@ from jaxmort.problems.formulas import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem, covariates
+from jaxmort.remedies import message_of
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
@@ -196,7 +197,7 @@ def load(path: str | os.PathLike[str], *, law: Law | None = None, formulas: Mapp
             )
         return _restore(meta, arrays, law, formulas)
     except InputError as error:
-        raise InputError(f"cannot load {path}: {error}") from None
+        raise InputError(f"cannot load {path}: " + message_of(error)) from None
     except OSError as error:
         raise InputError(f"cannot load {path}: {error.strerror or error}") from error
     except (

@@ -11,6 +11,7 @@ from jaxmort.cli.estimates import Estimates
 from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty
 from jaxmort.cli.folder import Folder
 from jaxmort.cli.sheets import preview, write_csv
+from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.plots import kinds
@@ -51,7 +52,7 @@ def _draw(fit: Fit, result: Fit | Bootstrap, estimates: Estimates, folder: Path)
 
 
 def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables: dict[str, pd.DataFrame]) -> str:
-    parts = [console.in_flags(repr(fit)), *([] if bootstrap is None else [repr(bootstrap)])]
+    parts = [in_flags(fit.__repr__()), *([] if bootstrap is None else [repr(bootstrap)])]
     name, words = ("coef_intervals", "Coefficients") if "coef" in tables else ("intervals", "Parameters")
     if 0 < len(tables[name]) <= _FEW:
         parts.append(f"{estimates.heading(words)}\n{preview(tables[name])}")
