@@ -21,7 +21,7 @@ def option(flag: str, metavar: str | None, description: str, **settings: Any) ->
 class Source:
     """What to read."""
 
-    files: Annotated[Texts, typer.Argument(help="Files, folders or globs.")] = None
+    files: Annotated[Texts, typer.Argument(help="Files, folders, zip archives or globs.")] = None
     example: Annotated[
         Text, option("--example", "NAME", "In place of files: denmark, swedish_men_1983 or swedish_insured_1982.")
     ] = None
@@ -36,7 +36,7 @@ class Source:
         None
     )
     quantity: Annotated[
-        Text, option("--quantity", "NAME", "What a table of ages by years holds: mx, qx, lx, deaths or exposure.")
+        Text, option("--quantity", "NAME", "What a table holds, or which to read: mx, qx, lx, deaths or exposure.")
     ] = None
     per: Annotated[float | None, option("--per", "NUMBER", "1000 if mx or qx is per 1,000.")] = None
     decimal: Annotated[Text, option("--decimal", "MARK", "The decimal mark, if the file does not show it.")] = None

@@ -31,16 +31,20 @@ def _files(source: Source) -> Data | Records:
     if not source.files:
         raise InputError("name a file or a folder to read, or try --example denmark")
     columns = notation.assignments("--column", source.column, "deaths=Claims")
-    return read(
-        source.files,
-        by=notation.names(source.by) if source.by else None,
-        columns={role: name or None for role, name in columns.items()},
-        quantity=source.quantity,
-        per=source.per,
-        decimal=source.decimal,
-        encoding=source.encoding,
-        sheet=source.sheet,
-    )
+    try:
+        return read(
+            source.files,
+            by=notation.names(source.by) if source.by else None,
+            columns={role: name or None for role, name in columns.items()},
+            quantity=source.quantity,
+            per=source.per,
+            decimal=source.decimal,
+            encoding=source.encoding,
+            sheet=source.sheet,
+        )
+    except MemoryError:
+        # Selection comes after reading, so it is no remedy here.
+        raise InputError("out of memory while reading; give fewer files at a time, or split the file") from None
 
 
 def _labels(data: Data | Records) -> pd.DataFrame:

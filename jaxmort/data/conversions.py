@@ -4,14 +4,10 @@ import numpy as np
 
 from jaxmort.data import years_lived
 from jaxmort.data.container import Data
+from jaxmort.data.vocabulary import sexes_among
 
 # The weight of the female rule for a(0).
 SEXES = {"female": 1.0, "male": 0.0, "total": 0.5}
-_SEX_LABELS = {
-    **dict.fromkeys(["female", "females", "f", "woman", "women"], "female"),
-    **dict.fromkeys(["male", "males", "m", "man", "men"], "male"),
-    **dict.fromkeys(["total", "t", "both", "both sexes", "all", "persons"], "total"),
-}
 
 
 def rates(data: Data) -> np.ndarray:
@@ -52,7 +48,9 @@ def sex_labels(data: Data) -> list[object] | None:
 
 def sexes(data: Data) -> list[str | None]:
     """Each population's sex as one of `SEXES`, or None where the data do not say."""
-    return [_SEX_LABELS.get(str(label).strip().lower()) for label in sex_labels(data) or [""] * len(data)]
+    labels = sex_labels(data) or [""] * len(data)
+    known = sexes_among(set(labels))
+    return [known.get(label) for label in labels]
 
 
 def female_weights(data: Data) -> np.ndarray:

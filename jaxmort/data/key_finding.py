@@ -1,6 +1,7 @@
 """Telling which columns of a table name its populations, and which only describe them."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -9,33 +10,44 @@ from jaxmort.data.keys import combine, first_rows
 
 USUAL_KEYS = ("country", "region", "group", "sex", "gender", "year", "period", "cohort")
 
+_GLANCE = 1000  # rows
 _MAY_FOLLOW_AGE = ("group", "year", "period", "cohort")
 
 
-def _codes(column: pd.Series) -> np.ndarray:
-    return pd.factorize(column)[0] + 1
+def _codes(column: pd.Series | np.ndarray) -> np.ndarray:
+    """A small whole number for each distinct value, and 0 for a missing one."""
+    codes, values = pd.factorize(column)
+    codes += 1
+    return codes.astype(np.min_scalar_type(-len(values) - 1))
 
 
 class _Splits:
-    """How sets of columns divide the rows of a table."""
+    """How sets of columns divide the rows of a table. Each answer is kept, as the table may be long."""
 
     def __init__(self, labels: pd.DataFrame, age: np.ndarray) -> None:
-        self.codes = {name: _codes(labels[name]) for name in labels.columns}
-        self.age = pd.factorize(age)[0]
+        self.codes = cache(lambda name: _codes(labels[name]))
+        self.age = _codes(age) - 1
+        self._sizes: dict[frozenset[str], np.ndarray] = {}
+        self._cells: dict[frozenset[str], int] = {}
 
-    def groups(self, names: Sequence[str]) -> np.ndarray:
-        return combine((self.codes[name] for name in names), len(self.age))
+    def sizes(self, names: Sequence[str]) -> np.ndarray:
+        """The number of rows of each population."""
+        if (key := frozenset(names)) not in self._sizes:
+            self._sizes[key] = np.bincount(combine(map(self.codes, names), len(self.age)))
+        return self._sizes[key]
 
     def count(self, names: Sequence[str]) -> int:
-        return int(self.groups(names).max()) + 1
+        return len(self.sizes(names))
 
     def cells(self, names: Sequence[str]) -> int:
         """The number of distinct pairs of population and age."""
-        return len(pd.unique(self.groups(names) * (int(self.age.max()) + 1) + self.age))
+        if (key := frozenset(names)) not in self._cells:
+            self._cells[key] = int(combine([*map(self.codes, names), self.age], len(self.age)).max()) + 1
+        return self._cells[key]
 
     def shatters(self, names: Sequence[str]) -> bool:
         """Whether half the populations or more have one row, as when a row number or a rate is taken for a key."""
-        return bool(self.age.any() and np.mean(np.bincount(self.groups(names)) == 1) >= 0.5)
+        return bool(self.age.any() and np.mean(self.sizes(names) == 1) >= 0.5)
 
     def adds_only_splinters(self, keys: Sequence[str], name: str) -> bool:
         """Whether a further key would cut schedules into single rows without telling any repeated ages apart."""
@@ -51,18 +63,18 @@ def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (
     # The coarsest goes first: of year and cohort, which follow from each other, it is the one that was tabulated.
     for name in sorted(usual, key=lambda name: (splits.count([name]), USUAL_KEYS.index(name))):
         trial = [*keys, name]
-        if not splits.codes[name].any() or (name in _MAY_FOLLOW_AGE and splits.adds_only_splinters(keys, name)):
+        if not splits.codes(name).any() or (name in _MAY_FOLLOW_AGE and splits.adds_only_splinters(keys, name)):
             continue
         # A `group` of "young" and "old" divides the ages, not the people.
-        follows_age = splits.cells([name]) == splits.cells([]) and splits.count([name]) > 1
-        if not (follows_age and name == "group" and splits.cells([]) < len(age)):
+        follows_age = name == "group" and splits.cells([name]) == splits.cells([]) and splits.count([name]) > 1
+        if not (follows_age and splits.cells([]) < len(age)):
             keys = trial
     if splits.cells(keys) < len(age):
         others = [name for name in labels.columns if name not in keys and not splits.shatters([*keys, name])]
         best = splits.cells([*keys, *others])
 
         def doubt(name: str) -> tuple[bool, bool, int]:
-            return not splits.codes[name].all(), labels[name].dtype.kind in "iuf", splits.count([name])
+            return not splits.codes(name).all(), labels[name].dtype.kind in "iuf", splits.count([name])
 
         # The least likely key is tried for removal first, and of equals the one furthest right.
         for name in sorted(others, key=doubt)[::-1]:
@@ -79,6 +91,9 @@ def constant_columns(labels: pd.DataFrame, population: np.ndarray) -> pd.DataFra
     first = first_rows(population)
     kept = []
     for name in labels.columns:
+        # Most columns that vary show it at once.
+        if labels[name].iloc[:_GLANCE].groupby(population[:_GLANCE]).nunique().max() > 1:
+            continue
         codes = _codes(labels[name])
         if codes.any() and (codes == codes[first][population]).all():
             kept.append(name)

@@ -9,6 +9,7 @@ import pandas as pd
 from jaxmort.errors import InputError, unknown
 
 UNKEYED = "population"
+_DENSE = 2  # possible combinations for each row, up to which they are all listed
 
 
 def key_names(index: pd.Index) -> list[str]:
@@ -24,8 +25,15 @@ def combine(codes: Iterable[np.ndarray], rows: int) -> np.ndarray:
         size = int(column.max(initial=0)) + 1
         if span * size > 2**62:
             joint, span = pd.factorize(joint, sort=True)[0], rows
-        joint, span = joint * size + column, span * size
-    return pd.factorize(joint, sort=True)[0]
+        joint *= size
+        joint += column
+        span *= size
+    if span > _DENSE * rows:
+        return pd.factorize(joint, sort=True)[0]
+    # Ticking off a list of all combinations is several times quicker than hashing.
+    present = np.zeros(span, dtype=bool)
+    present[joint] = True
+    return joint if present.all() else (np.cumsum(present) - 1)[joint]
 
 
 def first_rows(group: np.ndarray) -> np.ndarray:
@@ -51,7 +59,7 @@ def index_rows(keys: pd.DataFrame, source: str) -> tuple[pd.Index, np.ndarray]:
         if len({isinstance(label, str) for label in labels}) > 1:
             labels = [str(label) for label in labels]
         rank, level = pd.factorize(pd.Index(labels, tupleize_cols=False), sort=True)
-        codes.append(rank[code])
+        codes.append(rank.astype(np.min_scalar_type(-len(level) - 1))[code])
         levels.append(level)
     position = combine(codes, len(keys))
     if len(levels) == 1:

@@ -2,8 +2,10 @@
 
 from jaxmort.errors import InputError
 
-FILE_BYTES = 2**29  # a file, and what a gzip file unpacks to
-WORKBOOK_BYTES = 2**28  # what an xlsx file unpacks to; its cells cost far more than text does
+FILE_BYTES = 2**29  # a file, and what a compressed file unpacks to
+ARCHIVE_BYTES = 2**32  # what all the files of a zip archive unpack to
+ARCHIVE_FILES = 20_000
+WORKBOOK_BYTES = 2**28  # what a workbook unpacks to; its cells cost far more than text does
 WORKBOOK_CELLS = 10_000_000
 XML_BYTES = 2**25
 LINES = 20_000_000

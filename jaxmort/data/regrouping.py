@@ -9,19 +9,17 @@ import pandas as pd
 from jaxmort.data.grids import keep_cells, lay_out
 from jaxmort.data.key_finding import constant_columns
 from jaxmort.data.keys import describe, index_rows, key_frame, summarise
-from jaxmort.data.vocabulary import plain
+from jaxmort.data.vocabulary import is_sum, plain
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 
 if TYPE_CHECKING:
     from jaxmort.data.container import Data
 
-_TOTALS = {"total", "totals", "all", "both", "bothsexes", "allsexes", "persons", "overall", "insgesamt"}
-
 
 def _without_double_counts(labels: pd.DataFrame, key: str) -> np.ndarray:
     """The populations to add up over one key: a total where there is one, and otherwise the parts."""
-    totals = _TOTALS | ({"t", "b"} if plain(key) in ("sex", "gender") else set())
-    total = labels[key].map(lambda value: plain(value) in totals).to_numpy(dtype=bool)
+    letters = ("t", "b") if plain(key) in ("sex", "gender") else ()
+    total = labels[key].map(lambda value: is_sum(value) or plain(value) in letters).to_numpy(dtype=bool)
     _, group = index_rows(labels.drop(columns=key), "the data")
     count = np.bincount(group, total)
     if (count > 1).any():

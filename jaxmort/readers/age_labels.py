@@ -1,38 +1,66 @@
 """Age labels as people write them, and the cells that a list of starting ages implies."""
 
+import html
 import re
+import unicodedata
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
 from jaxmort.data import limits
+from jaxmort.data.vocabulary import phrases
 from jaxmort.errors import InputError
 
-_NUMBER = r"(\d{1,9}(?:[.,]\d{1,17})?)"
-_UNITS = re.compile(r"(?<![a-z])(?:years?|yrs?|y|aged?s?|old|of|jahren?|ans|años)(?![a-z])\.?")
-_ABOVE = r"(?:and|or|&|und|et|y) ?(?:over|older|above|more|up|higher|mehr|älter|plus|más|\+)|\+|plus|over|-|\.\.\."
-_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
-_SINGLE = re.compile(_NUMBER)
-_RANGE = re.compile(rf"{_NUMBER} ?(?:-{{1,2}}|to|through|bis|à|\.\.|_) ?{_NUMBER}")
-_UP_TO = re.compile(rf"{_NUMBER} ?(?:-|to|bis) ?(?:<|under|unter|less than) ?{_NUMBER}")
-_INTERVAL = re.compile(r"\[ ?(\d{1,9}(?:\.\d+)?) ?[,;-] ?(\d{1,9}(?:\.\d+)?|inf) ?[)\[]")
-_UNDER = re.compile(rf"(?:<|under|below|less than|unter|_?lt) ?{_NUMBER}")
-_OPEN = re.compile(rf"{_NUMBER} ?(?:{_ABOVE})|(?:>=|≥|_?ge) ?{_NUMBER}")
-_TOTAL = re.compile(r"(?:grand )?totals?(?: ?,? ?\(?all ?\)?)?|all|sum|overall|insgesamt|gesamt|summe|ensemble")
-_UNKNOWN = re.compile(r"unk(?:nown)?|not stated|ns|not known|unspecified")
+
+def _unaccented(text: str) -> str:
+    """Lower case without accents, and with one kind of dash and of apostrophe."""
+    text = re.sub("[‐‑‒–—−]", "-", text.lower()).replace("’", "'")
+    return re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+
+
+def _any_of(texts: Iterable[str]) -> str:
+    return "|".join(map(re.escape, sorted(set(texts), key=lambda text: (-len(text), text))))
+
+
+_FILLER = re.compile(rf"(?<![^\W\d_])(?:d'|(?:{_any_of(map(_unaccented, phrases('filler')))})(?![^\W\d_])\.?)")
 _FOOTNOTE = re.compile(r"(?<=[\w+)]) ?(?:[*†‡¹²³]+|\[\w{1,7}(?: \d+)?\]|\([a-z]\))$")
 
 
 def _clean(label: str) -> str:
-    text = _FOOTNOTE.sub("", label.strip().lower())
-    text = re.sub("[‐‑‒–—−]", "-", text.lstrip("'"))
-    return " ".join(_UNITS.sub(" ", text).split()).rstrip(":")
+    """A label without footnote marks and the words that add nothing."""
+    text = _unaccented(_FOOTNOTE.sub("", html.unescape(label).strip().lower())).lstrip("'")
+    text = re.sub(r"-(?=jahrig|jarig|vuotia|year|standard)", " ", text)
+    return " ".join(_FILLER.sub(" ", text).split()).rstrip(":")
+
+
+def _words(entry: str) -> str:
+    """A pattern for any phrase of an entry in the table of words."""
+    return _any_of(map(_clean, phrases(entry)))
+
+
+_NUMBER = r"(\d{1,9}(?:[.,]\d{1,17})?)"
+_PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
+_SINGLE = re.compile(_NUMBER)
+_RANGE = re.compile(rf"{_NUMBER} ?(?:-{{1,2}}|\.\.|_|t|{_words('to')}) ?{_NUMBER}")
+_TO_UNDER = re.compile(rf"{_NUMBER} ?(?:(?:-|to|bis) ?(?:<|{_words('under')})|{_words('to_under')}) ?{_NUMBER}")
+_INTERVAL = re.compile(r"\[ ?(\d{1,9}(?:\.\d+)?) ?[,;-] ?(\d{1,9}(?:\.\d+)?|inf) ?[)\[]")
+_UNDER = re.compile(rf"_?(?:<|{_words('under')}) ?(?:{_NUMBER}|{_words('one')})")
+_UP_TO = re.compile(rf"(?:<=|≤|{_words('up_to')}) ?{_NUMBER}")
+_OPEN = re.compile(
+    rf"{_NUMBER} ?(?:(?:&|{_words('and')})? ?(?:\+|{_words('over')})|-|\.\.\.)|_?(?:>=|≥|{_words('from')}) ?{_NUMBER}"
+)
+_INFANT = re.compile(_words("infant"))
+_TOTAL = re.compile(rf"totals? ?,? ?\(?all ?\)?|{_words('total')}")
+_UNKNOWN = re.compile(_words("unknown"))
 
 
 def _number(text: str) -> float:
     return float(text.replace(",", "."))
 
 
+@lru_cache(maxsize=4096)
 def parse_age(label: str) -> tuple[float, float] | None:
     """The start and width of an age label, or None if it is none. A bare number has the width NaN."""
     if len(label) > 80:
@@ -45,8 +73,12 @@ def parse_age(label: str) -> tuple[float, float] | None:
     if found := _OPEN.fullmatch(text):
         return _number(found[1] or found[2]), np.inf
     if found := _UNDER.fullmatch(text):
-        return 0.0, _number(found[1])
-    if found := _UP_TO.fullmatch(text) or _INTERVAL.fullmatch(text):
+        return 0.0, _number(found[1] or "1")
+    if found := _UP_TO.fullmatch(text):
+        return 0.0, _number(found[1]) + 1
+    if _INFANT.fullmatch(text):
+        return 0.0, 1.0
+    if found := _TO_UNDER.fullmatch(text) or _INTERVAL.fullmatch(text):
         return _number(found[1]), _number(found[2]) - _number(found[1])
     if found := _RANGE.fullmatch(text):
         return _number(found[1]), _number(found[2]) - _number(found[1]) + 1
@@ -67,7 +99,8 @@ def _is_range(label: object) -> bool:
     return isinstance(label, str) and bool(_RANGE.fullmatch(_clean(label)))
 
 
-def _read_label(label: object) -> tuple[float, float] | None:
+def age_of(label: object) -> tuple[float, float] | None:
+    """`parse_age` for a cell of any type."""
     if isinstance(label, pd.Interval):
         whole = label.closed == "both"
         return float(label.left), float(label.length) + whole
@@ -78,7 +111,7 @@ def _read_label(label: object) -> tuple[float, float] | None:
 
 def is_age(label: object) -> bool:
     """Whether a cell can be read as an age."""
-    return _read_label(label) is not None
+    return age_of(label) is not None
 
 
 def _not_an_age(label: object) -> str:
@@ -92,10 +125,10 @@ def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
     """The start and width of each row's age. The column's index says where each row is, for messages."""
     if column.dtype.kind in "iuf":
         age = column.to_numpy(dtype=np.float64, na_value=np.nan)
-        width = np.full(len(age), np.nan)
+        width = np.broadcast_to(np.nan, age.shape)
     else:
         codes, labels = pd.factorize(column)
-        cells = [_read_label(label) for label in labels]
+        cells = [age_of(label) for label in labels]
         for code, cell in enumerate(cells):
             if labels[code] == "":
                 cells[code] = np.nan, np.nan

@@ -12,12 +12,14 @@ from jaxmort.data.records import Records
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import place
 from jaxmort.readers.body import data_rows
-from jaxmort.readers.headers import Table
+from jaxmort.readers.doubts import doubt_weight
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import name_sources
+from jaxmort.readers.raw_table import Table
 from jaxmort.readers.roles import find_column
 from jaxmort.readers.schedules import likely_mark
 from jaxmort.readers.typed_numbers import read_labels, read_numbers
+from jaxmort.remedies import option
 
 _EVENTS = dict.fromkeys(["1", "1.0", "1,0", "true", "t", "yes", "y", "dead", "died", "death", "wahr", "vrai"], 1.0)
 _EVENTS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", "alive", "censored", "falsch", "faux"], 0.0)
@@ -35,11 +37,16 @@ def _events(column: pd.Series, source: str) -> np.ndarray:
     return event
 
 
+def _as_text(column: pd.Series) -> pd.Series:
+    """A formula would take the order of categories for a choice of the user's."""
+    return column.astype(object).where(column.notna(), None) if column.dtype == "category" else column
+
+
 def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
     source, frame = table.source, table.frame
     numeric = {role: name for role, name in roles.items() if role != "event"}
     if not table.typed:
-        frame, _ = data_rows(table, roles["exit"], list(roles.values()))
+        frame, _ = data_rows(table, roles["exit"], list(roles.values()), by_age=False)
 
     def refuse(mask: np.ndarray, cause: str) -> None:
         if mask.any():
@@ -53,19 +60,23 @@ def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dic
         refuse(~np.isfinite(values[role]), f"{name!r} is missing or infinite")
         refuse(values[role] < 0, f"{name!r} is negative")
     refuse(values["exit"] < values["entry"], f"the exit {roles['exit']!r} is before the entry")
+    if "weight" in roles and "weight" not in options.columns:
+        doubt_weight(values["weight"], roles["weight"], source)
     values["event"] = _events(frame[roles["event"]], source)
     others = {name: frame[name] for name in frame.columns if name not in roles.values()}
     if not table.typed:
-        others = {name: read_labels(column, options.decimal, mark) for name, column in others.items()}
+        others = {name: _as_text(read_labels(column, options.decimal, mark)) for name, column in others.items()}
     # This is the one copy of the covariates, which later changes to the user's table must not reach.
     context = {name: value for name, value in table.context.items() if name not in others}
-    covariates = pd.DataFrame(others | context, index=frame.index, copy=True)
+    covariates = pd.DataFrame(others | context, index=frame.index, copy=table.typed)
     covariates.index, covariates.attrs = pd.RangeIndex(len(frame)), deepcopy(frame.attrs)
     if "entry" not in roles and "entry" not in options.columns:
         for name in [name for name in others if re.search("entry|enter|start|begin", name, re.I)][:1]:
             warn(
                 f"{source}: every record is taken to enter at age 0; if {name!r} is the age at entry, pass "
-                f"columns={{'entry': {name!r}}}, and if there is none, columns={{'entry': None}}",
+                + option("columns", {"entry": name})
+                + ", and if there is none, "
+                + option("columns", {"entry": None}),
                 DataWarning,
             )
     return values, covariates

@@ -7,8 +7,9 @@ from math import inf
 from numbers import Real
 from typing import Any
 
-from jaxmort.data.vocabulary import QUANTITIES, ROLES
+from jaxmort.data.vocabulary import QUANTITIES, ROLES, plain, role_of
 from jaxmort.errors import InputError, unknown
+from jaxmort.remedies import option
 
 
 @dataclass(frozen=True)
@@ -25,22 +26,34 @@ class Options:
 
     def __post_init__(self) -> None:
         if self.by is not None and len(set(self.by)) < len(self.by):
-            raise InputError(f"by={self.by!r} names a column twice")
+            raise InputError(option("by", self.by) + " names a column twice")
         if not isinstance(self.columns, Mapping):
-            raise InputError("columns= maps roles to names, as in columns={'deaths': 'D', 'exposure': 'pyrs'}")
+            raise InputError(option("columns") + " maps roles to names, as in " + option("columns", {"deaths": "D"}))
         for role, name in self.columns.items():
             if role not in ROLES:
                 if isinstance(name, str) and name in ROLES:
-                    raise InputError(f"columns= maps roles to names: write columns={{{name!r}: {role!r}}}")
+                    raise InputError(
+                        option("columns") + " maps roles to names: write " + option("columns", {name: role})
+                    )
                 raise unknown("role", role, ROLES)
         if self.quantity is not None and self.quantity not in QUANTITIES:
             raise unknown("quantity", self.quantity, QUANTITIES)
         if self.per is not None and not (isinstance(self.per, Real) and 0 < float(self.per) < inf):
-            raise InputError(f"per={self.per!r} must be a positive number, such as 1000 for rates per 1,000")
+            raise InputError(option("per", self.per) + " must be a positive number, such as 1000 for rates per 1,000")
         if self.decimal not in (None, ".", ","):
-            raise InputError(f"decimal={self.decimal!r} must be '.' or ','")
+            raise InputError(option("decimal", self.decimal) + " must be '.' or ','")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)
             except (LookupError, TypeError, ValueError):
                 raise InputError(f"unknown encoding {self.encoding!r}; try 'utf-8', 'cp1252' or 'shift_jis'") from None
+
+    def role_named(self, name: str) -> str | None:
+        """The role for which the user has named this column, whatever its case and punctuation."""
+        for role, given in self.columns.items():
+            if given is None or not (str(given) == name or plain(given) == plain(name) != ""):
+                continue
+            # Only capitals tell survivors from years lived.
+            if (role_of(name) == "years_lived") == (role_of(str(given)) == "years_lived"):
+                return role
+        return None

@@ -1,7 +1,7 @@
 """From the rows of a table to a checked `Data`."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,12 @@ from jaxmort.data import limits
 from jaxmort.data.container import Data
 from jaxmort.data.grids import cell_label, lay_out, patterns
 from jaxmort.data.key_finding import constant_columns, find_keys
-from jaxmort.data.keys import describe, index_rows, key_names
+from jaxmort.data.keys import combine, describe, index_rows, key_names
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import cell_ends
+from jaxmort.readers.nesting import needless_groups
+from jaxmort.readers.raw_table import some_names
+from jaxmort.remedies import option
 
 
 @dataclass
@@ -26,6 +29,8 @@ class Rows:
         values: Columns under the names of `Data.values`.
         keys: The labels that the format itself declares to be keys.
         published: The figures are a publisher's, so the user cannot mend deaths without exposure.
+        nested: Wide age groups may stand beside their parts.
+        unread: Columns of numbers to be reported, unless they turn out to be keys or covariates.
     """
 
     source: str
@@ -35,6 +40,14 @@ class Rows:
     values: dict[str, np.ndarray]
     keys: list[str] = field(default_factory=list)
     published: bool = False
+    nested: bool = False
+    unread: list[str] = field(default_factory=list)
+
+    def cells(self) -> np.ndarray:
+        """A number for each row that is the same only for the same ages."""
+        if not self.nested:
+            return self.age
+        return combine((pd.factorize(side)[0] + 1 for side in (self.age, self.width)), len(self.age))
 
 
 def name_sources(sources: Sequence[str]) -> str:
@@ -60,6 +73,8 @@ def stack_labels(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def stack(parts: Sequence[Rows]) -> Rows:
     """The rows of several sources, which must hold the same quantities."""
+    if len(parts) == 1:
+        return replace(parts[0], labels=parts[0].labels.reset_index(drop=True))
     for part in parts[1:]:
         if {"year", "cohort"} == {*part.keys, *parts[0].keys} - {*part.keys}.intersection(parts[0].keys):
             raise InputError(f"of {parts[0].source} and {part.source}, only one is by cohort; read them separately")
@@ -75,16 +90,61 @@ def stack(parts: Sequence[Rows]) -> Rows:
         np.concatenate([part.width for part in parts]),
         {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values},
         list(dict.fromkeys(key for part in parts for key in part.keys)),
+        nested=all(part.nested for part in parts),
+        unread=list(dict.fromkeys(name for part in parts for name in part.unread)),
     )
+
+
+def _order(population: np.ndarray, age: np.ndarray) -> np.ndarray | slice:
+    """The order of the rows by population and age."""
+    step = np.diff(population)
+    ages_rise = ((step != 0) | (age[1:] >= age[:-1])).all()
+    if ages_rise and (step >= 0).all():
+        return slice(None)
+    if ages_rise and np.count_nonzero(step) == population.max():
+        return np.argsort(population, kind="stable")
+    codes, ages = pd.factorize(age, sort=True)
+    return np.argsort(population * len(ages) + codes, kind="stable")
+
+
+def finest(rows: Rows, keys: list[str]) -> Rows:
+    """The rows without the age groups that finer ones make up."""
+    _, population = index_rows(rows.labels[keys], rows.source)
+    order = np.lexsort((rows.age, population))
+    empty = np.all([np.isnan(column) for column in rows.values.values()], axis=0)
+    bounds = np.r_[0, np.cumsum(np.bincount(population))]
+    keep = np.empty(len(order), dtype=bool)
+    keep[order] = ~needless_groups(bounds, rows.age[order], rows.width[order], empty[order], limits.AGES)
+    if (lost := ~keep & ~empty).any():
+        groups = np.unique(np.column_stack([rows.age, rows.age + rows.width])[lost], axis=0)
+        names = some_names([cell_label(*group) for group in groups])
+        warn(f"{rows.source}: left out the ages {names} where finer groups make them up", DataWarning)
+    values = {name: column[keep] for name, column in rows.values.items()}
+    labels = rows.labels[keep].reset_index(drop=True)
+    return replace(rows, labels=labels, age=rows.age[keep], width=rows.width[keep], values=values, nested=False)
+
+
+def _duplicate_remedy(labels: pd.DataFrame, keys: list[str], across_files: bool) -> str:
+    if across_files:
+        return "pass " + option("by", ["file", *keys])
+    if spare := [str(name) for name in labels.columns if name not in keys][:8]:
+        return (
+            "name the columns that tell the populations apart in " + option("by") + f" (there are {', '.join(spare)})"
+        )
+    return "add a column that tells the populations apart"
 
 
 def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
     """Check the rows of one or more sources, find their populations and lay them out."""
+    parts = [
+        finest(part, find_keys(part.labels, part.cells(), part.keys) if by is None else by) if part.nested else part
+        for part in parts
+    ]
     rows = stack(parts)
     keys = find_keys(rows.labels, rows.age, rows.keys) if by is None else by
     index, population = index_rows(rows.labels[keys], rows.source)
     covariates = constant_columns(rows.labels.drop(columns=keys), population).set_axis(index)
-    order = np.lexsort((rows.age, population))
+    order = _order(population, rows.age)
     population, age, width = population[order], rows.age[order], rows.width[order]
     values = {name: column[order] for name, column in rows.values.items()}
     part_of = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part.age) for part in parts])[order]
@@ -98,17 +158,13 @@ def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
     if repeated.any():
         row = int(np.argmax(repeated))
         other = f" (also in {parts[part_of[row - 1]].source})" if part_of[row] != part_of[row - 1] else ""
-        spare = [str(name) for name in rows.labels.columns if name not in keys][:8]
-        remedy = f"name the columns that tell the populations apart in by= (there are {', '.join(spare)})"
-        raise InputError(
-            f"{where(row)}: duplicate age{other}; remove or sum the repeated rows, or "
-            + (
-                "pass by=['file', ...]"
-                if other
-                else remedy
-                if spare
-                else "add a column that tells the populations apart"
-            )
+        remedy = _duplicate_remedy(rows.labels, keys, parts[part_of[row]].source != parts[part_of[row - 1]].source)
+        raise InputError(f"{where(row)}: duplicate age{other}; remove or sum the repeated rows, or " + remedy)
+    if unread := [name for name in rows.unread if name not in (*keys, *covariates.columns)]:
+        warn(
+            f"{rows.source}: read {' and '.join(values)}, and left out the numbers in {some_names(unread)}; "
+            "name a column in " + option("columns") + " to read it instead",
+            DataWarning,
         )
     _check_values(values, age, same, where)
     if "deaths" in values:
@@ -148,7 +204,7 @@ def _ends(
     if len(start) > limits.AGES:
         raise InputError(
             f"{where(rows.start)}: {len(start):,} ages in one population exceed the limit of {limits.AGES:,}; "
-            "group the ages, or name entry, exit and event in columns= if these are individual records"
+            "group the ages, or name entry, exit and event in " + option("columns") + " if these are individual records"
         )
     end, skipped = cell_ends(start, width[rows], gaps)
     if (end <= start).any():
@@ -168,19 +224,25 @@ def _check_values(values: dict[str, np.ndarray], age: np.ndarray, same: np.ndarr
         if mask.any():
             row = int(np.argmax(mask))
             more = f" ({int(mask.sum()):,} cells are like this)" if mask.sum() > 1 else ""
-            raise InputError(f"{where(row)}: {name} is {values[name][row]:g}{more}; {cause}")
+            raise InputError(f"{where(row)}: {name} is {values[name][row]:g}{more}; " + cause)
 
     for name, column in values.items():
         refuse(np.isinf(column), name, "it must be finite: correct it, or leave it empty if it is missing")
         logs = "; if these are logarithms, take their exponential" if name in ("mx", "qx") else ""
         refuse(column < 0, name, f"it cannot be negative: correct it, or leave it empty if it is missing{logs}")
     if "qx" in values:
-        refuse(values["qx"] > 1, "qx", "a probability lies between 0 and 1: for figures per 1,000 pass per=1000")
+        refuse(
+            values["qx"] > 1,
+            "qx",
+            "a probability lies between 0 and 1: correct it, or give its scale, as in " + option("per", 1000),
+        )
     if "lx" in values:
         known = np.flatnonzero(~np.isnan(values["lx"]))
         population, rising = np.cumsum(~same)[known], np.zeros(len(age), dtype=bool)
         rising[known[1:]] = (np.diff(values["lx"][known]) > 0) & (np.diff(population) == 0)
-        refuse(rising, "lx", "survivors cannot rise with age: correct it, or name the right column in columns=")
+        refuse(
+            rising, "lx", "survivors cannot rise with age: correct it, or name the right column in " + option("columns")
+        )
     if "at_risk" in values:
         refuse(values["deaths"] > values["at_risk"], "deaths", "that is more than at_risk: correct one of them")
 

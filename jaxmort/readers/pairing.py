@@ -9,7 +9,7 @@ from jaxmort.data.grids import cell_label
 from jaxmort.data.key_finding import find_keys
 from jaxmort.data.keys import combine, first_rows
 from jaxmort.errors import DataWarning, InputError, warn
-from jaxmort.readers.packing import Rows, stack_labels
+from jaxmort.readers.packing import Rows, finest, stack_labels
 
 
 def _cell(rows: Rows, keys: list[str], row: int) -> str:
@@ -20,9 +20,12 @@ def _cell(rows: Rows, keys: list[str], row: int) -> str:
 def pair(left: Rows, right: Rows) -> Rows:
     """The values of both, cell by cell. A cell that only one of them has is missing in the other, with a warning."""
     source = f"{left.source} with {right.source}"
+    unread = list(dict.fromkeys(left.unread + right.unread))
+    if left.nested and not (np.array_equal(left.age, right.age) and left.labels.equals(right.labels)):
+        left, right = (finest(side, find_keys(side.labels, side.cells(), side.keys)) for side in (left, right))
     same_ages = np.array_equal(left.age, right.age) and np.array_equal(left.width, right.width, equal_nan=True)
     if same_ages and left.labels.equals(right.labels):
-        return replace(left, source=source, values=left.values | right.values)
+        return replace(left, source=source, values=left.values | right.values, unread=unread)
     own = [find_keys(side.labels, side.age, side.keys) for side in (left, right)]
     keys = list(dict.fromkeys(own[0] + own[1]))
     for side, other in ((left, right), (right, left)):
@@ -62,4 +65,6 @@ def pair(left: Rows, right: Rows) -> Rows:
             values[name] = np.full(len(first), np.nan)
             values[name][cells] = column
     kept = labels[[name for name in labels.columns if name in keys or name in left.labels]]
-    return replace(left, source=source, labels=kept.iloc[first], age=age[first], width=width[first], values=values)
+    return replace(
+        left, source=source, labels=kept.iloc[first], age=age[first], width=width[first], values=values, unread=unread
+    )

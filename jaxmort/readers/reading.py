@@ -1,29 +1,23 @@
 """`read`: from files, folders and DataFrames to `Data` or `Records`."""
 
-import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-
-import pandas as pd
 
 from jaxmort.data.container import Data
 from jaxmort.data.keys import as_list
 from jaxmort.data.records import Records
-from jaxmort.errors import DataWarning, InputError, warn
-from jaxmort.readers.formats.binary import read_parquet, read_workbook
-from jaxmort.readers.formats.delimited import read_delimited
-from jaxmort.readers.formats.hmd import HmdFile, read_hmd, recognise
-from jaxmort.readers.formats.publishers import adapt_wpp, read_published
-from jaxmort.readers.headers import NoTableError, Table, from_frame
+from jaxmort.errors import InputError
+from jaxmort.readers.column_names import key_name
+from jaxmort.readers.gathering import Gathered
 from jaxmort.readers.individuals import read_records
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import Rows, pack, stack
 from jaxmort.readers.pairing import pair
-from jaxmort.readers.roles import Candidates, find_column, record_roles
+from jaxmort.readers.roles import find_column, record_roles
 from jaxmort.readers.schedules import read_schedules
-from jaxmort.readers.sources import File, decode, find_files
 from jaxmort.readers.wide import lengthen
+from jaxmort.remedies import option
 
 
 def read(
@@ -40,17 +34,19 @@ def read(
     """Read deaths and exposures, rates or individual records.
 
     Args:
-        source: A file, a folder, a glob, an open file, a DataFrame, or a list of them. `Data` and `Records` are
-            returned as they are.
+        source: A file, a folder, a zip archive, a glob, an open file, a DataFrame, or a list of them. `Data` and
+            `Records` are returned as they are.
         by: The columns that name the populations. By default they are the usual ones (country, sex, year, ...) and
             as few others as tell repeated ages apart; individual records have none. `"file"` is each file's name.
         columns: The column for a role, where its name is unusual or there is a choice: `age`, `width`, `deaths`,
             `exposure`, `at_risk`, `mx`, `qx`, `lx`, `entry`, `exit`, `event`, `weight`. None leaves a role unfilled.
+            In a table with a row per indicator, the name may be an indicator's.
         quantity: What a table with a column per year, sex or group holds: `mx`, `qx`, `lx`, `deaths` or `exposure`.
+            In a table that has several of them, the one to read.
         per: 1000 if `mx` or `qx` is per 1,000, and so on.
         decimal: `"."` or `","`, where the file does not show which it uses.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
-        sheet: The one sheet of a workbook to read; by default every sheet that has a table.
+        sheet: The one sheet of a workbook, or object of an R file, to read; by default all that have a table.
 
     Returns:
         `Records` if the table has a row per individual, and otherwise `Data`.
@@ -66,79 +62,21 @@ def read(
         return source
     keys = None if by is None else [str(key) for key in as_list(by)]
     options = Options(keys, {} if columns is None else columns, quantity, per, decimal, encoding, sheet)
-    tables, hmd_files = _gather(source, options)
-    roles = [record_roles(Candidates(table, options)) for table in tables]
-    individuals = [(table, found) for table, found in zip(tables, roles) if found]
-    if individuals and (hmd_files or len(individuals) < len(tables)):
+    found = Gathered(source, options)
+    roles = [record_roles(table, options) for table in found.tables]
+    individuals = [(table, own) for table, own in zip(found.tables, roles) if own]
+    if individuals and (found.pieces or len(individuals) < len(roles)):
         raise InputError(f"{individuals[0][0].source} holds individual records but the rest do not; read it separately")
     if individuals:
         return read_records(individuals, options)
-    parts = [read_schedules(long, options) for table in tables for long in lengthen(adapt_wpp(table), options)]
-    parts = _paired(parts) + read_hmd(hmd_files, options)
+    parts: list[Rows] = []
+    while found.tables:  # each is let go once it is read, as it may be large
+        parts += [read_schedules(long, options) for long in lengthen(found.tables.pop(0), options)]
+    parts = _paired(parts)
+    for kind, pieces in found.pieces.items():
+        assert kind.join
+        parts += kind.join(pieces, options)
     return pack([_keys_renamed(part, keys or []) for part in parts], keys)
-
-
-def _items(source: Any) -> list[Any]:
-    single = isinstance(source, str | bytes | os.PathLike | pd.DataFrame | Mapping) or hasattr(source, "read")
-    items = list(source) if isinstance(source, Iterable) and not single else [source]
-    if not items:
-        raise InputError("there is nothing to read: the list of files is empty")
-    return items
-
-
-def _gather(source: Any, options: Options) -> tuple[list[Table], list[HmdFile]]:
-    """The tables and the HMD files of a source. A file that is named twice is read once."""
-    tables: list[Table] = []
-    files: dict[object, File] = {}
-    items = _items(source)
-    for number, item in enumerate(items, 1):
-        frame = item.to_frame() if isinstance(item, Data | Records) else item
-        if isinstance(frame, pd.DataFrame):
-            tables.append(from_frame(frame, "the DataFrame" if len(items) == 1 else f"DataFrame {number}"))
-        else:
-            for file in find_files(item):
-                files.setdefault(file.path.resolve() if file.content is None else number, file)
-    hmd_files, passed = [], []
-    for file in files.values():
-        try:
-            found = _open(file, options)
-        except NoTableError as error:
-            if not file.in_folder:
-                raise InputError(str(error)) from None
-            passed.append((file.path.name, error))
-            continue
-        if isinstance(found, HmdFile):
-            hmd_files.append(found)
-        else:
-            named = {"file": file.path.name.partition(".")[0]} if "file" in (options.by or []) else {}
-            tables += [replace(table, context=table.context | named) for table in found]
-    if not tables and not hmd_files:
-        raise InputError(str(passed[0][1]))
-    if passed:
-        warn(f"left out files that hold no mortality table: {', '.join(name for name, _ in passed)}", DataWarning)
-    return tables, hmd_files
-
-
-def _open(file: File, options: Options) -> list[Table] | HmdFile:
-    """The content decides the format, since names are often wrong."""
-    raw, source, name = file.load(), str(file), file.path.name
-    if raw.startswith(b"PK\x03\x04"):
-        return read_workbook(raw, source, name, options)
-    if raw.startswith(b"PAR1"):
-        return [read_parquet(raw, source, name)]
-    text, guessed = decode(raw, source, options.encoding)
-    del raw
-    if hmd_file := recognise(text, file, options):
-        return hmd_file
-    table = read_published(text, source) or read_delimited(text, source, name, options)
-    if guessed:
-        cells = (cell for column in table.frame.columns for cell in table.frame[column].unique())
-        if word := next((c for c in cells if isinstance(c, str) and not c.isascii() and c.isprintable()), None):
-            warn(
-                f"{source} is not UTF-8, so its encoding is a guess; if {word[:40]!r} looks wrong, pass encoding=",
-                DataWarning,
-            )
-    return [table]
 
 
 def _paired(parts: list[Rows]) -> list[Rows]:
@@ -151,8 +89,8 @@ def _paired(parts: list[Rows]) -> list[Rows]:
         others = f" (its other columns are {', '.join(part.labels.columns[:12])})" if len(part.labels.columns) else ""
         raise InputError(
             f"{part.source} has {next(iter(part.values))} but no {lacks}{others}; name that column with "
-            f"columns={{{lacks!r}: ...}}, or give a second file that holds it. "
-            "For individual records, name exit and event"
+            + option("columns", {lacks: ...})
+            + ", or give a second file that holds it. For individual records, name exit and event"
         )
     halves = [stack(half) for half in (deaths, exposure)]
     for half in halves:
@@ -164,7 +102,10 @@ def _paired(parts: list[Rows]) -> list[Rows]:
 
 def _keys_renamed(rows: Rows, keys: list[str]) -> Rows:
     """The rows with their keys spelt as the user spelt them."""
-    names = {find_column(key, rows.labels.columns, rows.source): key for key in keys}
+    columns = rows.labels.columns
+    # A column such as "Jahr" has become "year" by now.
+    usual = [key_name(key) if key not in columns and key_name(key) in columns else key for key in keys]
+    names = {find_column(name, columns, rows.source): key for name, key in zip(usual, keys)}
     if len(names) < len(keys):
-        raise InputError(f"by={keys!r} names a column twice")
+        raise InputError(option("by", keys) + " names a column twice")
     return replace(rows, labels=rows.labels.rename(columns=names))

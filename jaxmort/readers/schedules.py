@@ -7,16 +7,22 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.key_finding import USUAL_KEYS
-from jaxmort.data.vocabulary import ROLES, plain, role_of, stated_scale
+from jaxmort.data.vocabulary import SCHEDULE_ROLES, plain, role_of
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import is_age, place, read_ages
 from jaxmort.readers.body import data_rows
-from jaxmort.readers.headers import Table
+from jaxmort.readers.column_names import key_name
+from jaxmort.readers.doubts import JUDGED_ROWS, doubt_midpoints, doubt_spaced_qx, unread_columns
 from jaxmort.readers.instructions import Options
+from jaxmort.readers.merged_labels import filled_down
 from jaxmort.readers.packing import Rows
+from jaxmort.readers.raw_table import Table, each_cell, is_numeric
 from jaxmort.readers.roles import Candidates, lacking, value_roles
+from jaxmort.readers.scales import scale_of
 from jaxmort.readers.typed_numbers import evident_mark, read_labels, read_numbers
+from jaxmort.remedies import message_of, option
 
+_NO_LABELS = ("age", "mx", "qx", "lx", "ex", "years_lived")
 _OPEN_WIDTHS = ["+", "open", "Open", "OPEN"]
 
 
@@ -36,9 +42,14 @@ def read_schedules(table: Table, options: Options) -> Rows:
         if "population" in found:
             raise InputError(f"{table.source} holds population counts but no deaths; add a column of deaths")
         error = lacking(table, "deaths and exposure, mx, qx or lx", True)
-        raise InputError(f"{error}. If each column is a population, say what they hold, as in quantity='lx'")
+        raise InputError(
+            message_of(error)
+            + ". If each column is a population, say what they hold with "
+            + option("quantity", "mx", "qx", "lx")
+        )
     age_name = found.best("age")
     frame, notes = data_rows(table, age_name, list(roles.values()))
+    notes = "\n".join([*table.titles[:1], notes])
     mark = likely_mark(table, frame, list(roles.values()))
     age, width, used = _cells(frame, found, options, mark)
     values = {}
@@ -54,27 +65,34 @@ def read_schedules(table: Table, options: Options) -> Rows:
         if role in ("mx", "qx"):
             if not table.typed and len(frame) > 1 and not values[role].any():
                 raise InputError(f"{table.source}: {name!r} is 0 in every row; is a decimal comma also the separator?")
-            values[role] /= _scale(
-                values[role], age, role, name, f"{''.join(table.titles[:1])}\n{notes}", table, options
-            )
+            values[role] /= scale_of(values[role], age, role, name, notes, table.source, options.per)
+    doubt_midpoints(age, width, age_name, table.source)
+    if "qx" in values:
+        lx = read_labels(frame[found.all("lx")[0]], options.decimal, mark or ".") if "lx" in found else None
+        survivors = lx.to_numpy(dtype=np.float64) if lx is not None and is_numeric(lx) else None
+        doubt_spaced_qx(values["qx"], survivors, age, width, roles["qx"], table.source)
     if options.per not in (None, 1) and not values.keys() & {"mx", "qx"}:
-        raise InputError(f"{table.source}: per= scales mx or qx, but the table holds {' and '.join(values)}")
+        raise InputError(
+            f"{table.source}: " + option("per") + f" scales mx or qx, but the table holds {' and '.join(values)}"
+        )
     if values.keys() == {"mx", "exposure"}:
         values = counts_from_rates(values["mx"], values["exposure"])
     elif values.keys() >= {"deaths", "exposure"}:
         _check_order(values, age, table.source)
-    if "exposure" in values and re.search(r"thousands|\b000s|'000", f"{''.join(table.titles[:1])} {notes}", re.I):
+    if "exposure" in values and re.search(r"thousands|\b000s|'000", notes, re.I):
         warn(f"{table.source} speaks of thousands, but its counts are read as they stand", DataWarning)
     spent = {*used, *roles.values()}
     # Other columns of a life table are neither keys nor covariates, even where they happen to be constant.
     names = [name for name in frame.columns if name not in spent and (name not in found.free or _may_label(name))]
     labels = _labels(frame[names], table, options, age, mark)
     keys = [_key_name(name) for name in table.keys]
-    return Rows(table.source, labels, age, width, values, [key for key in keys if key in labels])
+    unread = unread_columns(frame.iloc[:JUDGED_ROWS].drop(columns=used), roles, age, options)
+    keys = [key for key in keys if key in labels]
+    return Rows(table.source, labels, age, width, values, keys, nested=table.nested, unread=unread)
 
 
 def _may_label(name: str) -> bool:
-    return name not in ROLES[:8] and (role_of(name) not in ("age", "mx", "qx", "lx", "ex") or len(name) == 1)
+    return name not in SCHEDULE_ROLES and (role_of(name) not in _NO_LABELS or len(name) == 1)
 
 
 def _only_mark(column: pd.Series) -> str:
@@ -100,6 +118,9 @@ def _cells(
             start, span = read_ages(frame[name], source)
             if (start == age).all():
                 width = np.where(np.isnan(width), span, width)
+    marked_open = [name for name in frame.columns if plain(name) == "openinterval"]
+    if not ("width" in found or "age_end" in found or marked_open):
+        return age, width, used
     given = np.full(len(age), np.nan)
     if "width" in found:
         used.append(found.best("width"))
@@ -112,10 +133,9 @@ def _cells(
         end = read_numbers(frame[used[-1]], source, options.decimal, mark or ".")
         # 0-4, 5-9 include their last age; 0-5, 5-10 do not.
         given = end - age + ((end == age).any() or not np.isin(end, age).any())
-    for name in frame.columns:
-        if plain(name) == "openinterval":
-            used.append(name)
-            given[frame[name].astype(str).str.lower().isin(["true", "1"]).to_numpy()] = np.inf
+    for name in marked_open:
+        used.append(name)
+        given[each_cell(frame[name], lambda cell: str(cell).lower() in ("true", "1"))] = np.inf
     conflict = np.isfinite(width) & ~np.isnan(given) & ~np.isclose(width, given)
     if conflict.any():
         raise InputError(
@@ -123,29 +143,6 @@ def _cells(
             f"{used[-1]!r} disagree on the width; correct one of them"
         )
     return age, np.where(np.isnan(width), given, width), used
-
-
-def _scale(
-    rates: np.ndarray, age: np.ndarray, role: str, name: str, notes: str, table: Table, options: Options
-) -> float:
-    """What to divide rates by: `per`, or what the column's name says. A mere suspicion is an error."""
-    if scale := options.per or stated_scale(name):
-        return scale
-    remedy = "or per=1 if they are plain rates"
-    # A title's percentages are more often of interest or confidence than of mortality.
-    stated = stated_scale(notes.lower().replace("%", "").replace("percent", "").replace("per cent", ""))
-    if stated:
-        raise InputError(f"{table.source} speaks of figures per {stated:,}; pass per={stated} if {name!r} is, {remedy}")
-    finite = np.isfinite(rates) & (rates > 0)
-    young, adult = rates[finite & (age < 80)], rates[finite & (age < 100)]
-    # Rates pass 1 at the oldest ages, and by chance in a tiny population, but not as a rule.
-    high = (young > 2).sum() > 0.01 * len(young) or (adult > 1).sum() > 0.25 * len(adult)
-    if role == "mx" and (high or (rates[finite] > 10).sum() > 0.5 * finite.sum()):
-        raise InputError(
-            f"{table.source}: {name!r} reaches {rates[finite].max():g}, which looks like rates per 1,000 or per "
-            f"100,000; pass per=1000 or per=100000, {remedy}"
-        )
-    return 1
 
 
 def _check_order(values: dict[str, np.ndarray], age: np.ndarray, source: str) -> None:
@@ -158,7 +155,7 @@ def _check_order(values: dict[str, np.ndarray], age: np.ndarray, source: str) ->
 
 
 def _key_name(name: str) -> str:
-    return plain(name) if plain(name) in USUAL_KEYS else name
+    return key_name(name) or name
 
 
 def _labels(frame: pd.DataFrame, table: Table, options: Options, age: np.ndarray, mark: str | None) -> pd.DataFrame:
@@ -170,29 +167,22 @@ def _labels(frame: pd.DataFrame, table: Table, options: Options, age: np.ndarray
             column = read_labels(column, options.decimal, mark)
             # A remark beside the first row alone is not a merged cell.
             if label in USUAL_KEYS or column.count() > 1:
-                column = _filled_down(column, age)
+                column = filled_down(column, age)
         if column.dtype.kind == "f" and (label in USUAL_KEYS or not table.typed) and _whole(column):
             column = column.astype(np.int64)
         if label in USUAL_KEYS and column.dtype.kind not in "iufbM":
             column = _one_spelling(column, label, table.source)
         labels[label] = column.reset_index(drop=True)
     context = {name: value for name, value in table.context.items() if name not in labels}
+    if "gender" in labels and context.get("sex") and labels["gender"].nunique() > 1:
+        del context["sex"]
     sex = {"sex": context.pop("sex")} if "sex" in context else {}
-    return pd.DataFrame(sex | labels | context, index=range(len(frame)))
+    return pd.DataFrame(sex | labels | context, index=range(len(frame)), copy=False)
 
 
 def _whole(column: pd.Series) -> bool:
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     return bool((np.abs(values) < 2**53).all() and (values % 1 == 0).all())
-
-
-def _filled_down(column: pd.Series, age: np.ndarray) -> pd.Series:
-    """A label that is written only where the ages start again, as in merged cells, holds for the rows below."""
-    written = column.notna().to_numpy()
-    restarts = np.r_[True, age[1:] <= age[:-1]]
-    if written.all() or not written[0] or (written & ~restarts).any() or restarts.mean() > 0.5:
-        return column
-    return column.iloc[np.maximum.accumulate(np.where(written, np.arange(len(age)), 0))]
 
 
 def _one_spelling(column: pd.Series, name: str, source: str) -> pd.Series:

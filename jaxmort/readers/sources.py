@@ -1,21 +1,31 @@
 """Finding files, and getting their bytes and text."""
 
+import bz2
 import codecs
 import glob
 import gzip
 import io
+import lzma
 import os
 import re
+import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from jaxmort.data import limits
 from jaxmort.errors import InputError
+from jaxmort.remedies import option
 
-_SUFFIXES = {".csv", ".tsv", ".txt", ".tab", ".dat", ".gz", ".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".xml"}
-_FOLDER_DEPTH = 3
+COMPRESSED = (".gz", ".bz2", ".xz")
+_UNPACKERS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh\d1AY", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+_PIECE = 2**22
 # UTF-32 goes first, as its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -24,43 +34,73 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _FOREIGN = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected workbook; save it as xlsx or CSV",
     b"%PDF": "a PDF; copy its table into a CSV file",
-    b"BZh9": "a bzip2 archive; unpack it first",
-    b"\xfd7zXZ": "an xz archive; unpack it first",
     b"\x1f\x8b": "gzipped twice; unpack it first",
-    b"RDX": "an R data file; save its table with write.csv",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself with git lfs pull",
 }
 
 
 @dataclass(frozen=True)
 class File:
-    """A file on disk, or the content of an open one. `in_folder` says that the user did not name it."""
+    """A file on disk, the content of an open one, or a member of a zip archive."""
 
     path: Path
     content: bytes | None = None
-    in_folder: bool = False
+    member: zipfile.Path | None = None
 
     def __str__(self) -> str:
         return str(self.path)
 
+    def identity(self) -> object:
+        """What is the same for a file under any of its names."""
+        return self.path.resolve() if self.content is None and self.member is None else object()
+
     def load(self) -> bytes:
-        """The content, unpacked if it is gzipped."""
-        raw = _contents(self.path) if self.content is None else self.content
-        if raw.startswith(b"\x1f\x8b"):
-            raw = _gunzip(raw, str(self))
+        """The content, unpacked if it is compressed."""
+        if self.member is not None:
+            raw = _unpacked(lambda: self.member.open("rb"), str(self), "zip")  # type: ignore[union-attr]
+        else:
+            raw = _contents(self.path) if self.content is None else self.content
+        for kind, (magic, unpack) in _UNPACKERS.items():
+            if re.match(magic, raw):
+                raw = _unpacked(lambda: unpack(io.BytesIO(raw)), str(self), kind)  # noqa: B023
+                break
         for magic, what in _FOREIGN.items():
             if raw.startswith(magic):
                 raise InputError(f"{self} is {what}")
         return raw
 
 
+@dataclass(frozen=True)
+class Folder:
+    """A folder on disk or, with `member`, in a zip archive."""
+
+    path: Path
+    member: zipfile.Path | None = None
+
+    def entries(self) -> tuple[list[File], list["Folder"]]:
+        """Its files and its folders in order, without the hidden ones."""
+        try:
+            listed: list[Any] = list((self.path if self.member is None else self.member).iterdir())
+        except OSError as error:
+            raise InputError(f"{self.path} cannot be read: {error.strerror or error}") from None
+        files, folders = [], []
+        for entry in sorted(listed, key=lambda entry: entry.name):
+            if entry.name.startswith((".", "~$", "__MACOSX")):
+                continue
+            member = None if self.member is None else entry
+            if entry.is_dir():
+                folders.append(Folder(self.path / entry.name, member))
+            elif entry.is_file():
+                files.append(File(self.path / entry.name, member=member))
+        return files, folders
+
+
 def _contents(path: Path) -> bytes:
     try:
         limits.check(str(path), path.stat().st_size, limits.FILE_BYTES, "bytes")
         with path.open("rb") as stream:
-            return _drain(stream, str(path))
+            return stream.read() if path.is_file() else _drain(stream, str(path))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror or error}") from None
 
@@ -68,39 +108,29 @@ def _contents(path: Path) -> bytes:
 def _drain(stream: Any, source: str) -> bytes:
     """Read in pieces, since a pipe does not tell its size."""
     content = io.BytesIO()
-    while piece := stream.read(2**22):
+    while piece := stream.read(_PIECE):
         content.write(piece.encode(errors="replace") if isinstance(piece, str) else piece)
         limits.check(source, content.tell(), limits.FILE_BYTES, "bytes")
     return content.getvalue()
 
 
-def _gunzip(raw: bytes, source: str) -> bytes:
+def _unpacked(open_stream: Callable[[], Any], source: str, kind: str) -> bytes:
     try:
-        # The size that a gzip file declares can be false, so measure it first and keep nothing.
-        with gzip.GzipFile(fileobj=io.BytesIO(raw)) as stream:
-            while stream.read(2**22):
+        # The size that a compressed file declares can be false, so measure it first and keep nothing.
+        with open_stream() as stream:
+            first = stream.read(_PIECE)
+            while stream.read(_PIECE):
                 limits.check(source, stream.tell(), limits.FILE_BYTES, "bytes when unpacked")
+            limits.check(source, size := stream.tell(), limits.FILE_BYTES, "bytes when unpacked")
             stream.seek(0)
-            return stream.read()
-    except (OSError, EOFError, zlib.error) as error:
-        raise InputError(f"{source} is a damaged gzip file ({error}); download or pack it again") from None
+            return first if size == len(first) else stream.read()
+    # zipfile raises RuntimeError for a password, and for a method of compression that it lacks.
+    except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
+        raise InputError(f"{source} is a damaged {kind} file ({error}); download or pack it again") from None
 
 
-def _visible(path: Path) -> bool:
-    return not path.name.startswith((".", "~$", "__MACOSX"))
-
-
-def _in_folder(folder: Path, depth: int) -> list[Path]:
-    """The tables in a folder or, if it has none, those in its subfolders."""
-    entries = sorted(filter(_visible, folder.iterdir()))
-    found = [path for path in entries if path.suffix.lower() in _SUFFIXES and path.is_file()]
-    if found or not depth:
-        return found
-    return [path for entry in entries if entry.is_dir() for path in _in_folder(entry, depth - 1)]
-
-
-def find_files(item: Any) -> list[File]:
-    """The files that a path, a folder, a glob or an open file stands for."""
+def find_files(item: Any) -> list[File | Folder]:
+    """The files and folders that a path, a glob or an open file stands for."""
     if hasattr(item, "read"):
         name = str(getattr(item, "name", "the stream"))
         try:
@@ -120,18 +150,10 @@ def find_files(item: Any) -> list[File]:
         paths = [Path(name)] if os.path.exists(name) else sorted(map(Path, glob.glob(name, recursive=True)))
         if not paths:
             raise InputError(f"{name}: no such file or folder")
-        files = []
-        for path in paths:
-            if path.is_dir():
-                files += [File(inner, in_folder=True) for inner in _in_folder(path, _FOLDER_DEPTH)]
-            else:
-                # A pipe can be read only once.
-                files.append(File(path, None if path.is_file() else _contents(path)))
+        # A pipe can be read only once.
+        return [Folder(p) if p.is_dir() else File(p, None if p.is_file() else _contents(p)) for p in paths]
     except OSError as error:
         raise InputError(f"{name} cannot be read: {error.strerror or error}") from None
-    if not files:
-        raise InputError(f"{name} holds no data files (CSV, TSV, txt, xlsx, Parquet, XML or gzip)")
-    return files
 
 
 def _marked_encoding(raw: bytes) -> str | None:
@@ -153,18 +175,27 @@ def _legacy_text(raw: bytes) -> str:
     return raw.decode("utf-8" if valid > invalid or sample[:1] == "\ufeff" else "cp1252", errors="replace")
 
 
-def decode(raw: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
-    """The text with plain line ends, and whether its encoding had to be guessed."""
-    known, guessed = encoding or _marked_encoding(raw), False
+def as_utf8(raw: bytes, source: str, encoding: str | None) -> tuple[bytes, bool]:
+    """The text in UTF-8 with plain line ends, and whether its encoding had to be guessed."""
+    guessed = False
+    if encoding or not raw.isascii() or b"\0" in raw[:1000]:
+        text, guessed = _decoded(raw, source, encoding)
+        raw = text.replace("\ufeff", "").encode(errors="replace")
+    raw = raw.rstrip(b"\x1a\0")
+    if b"\0" in raw:
+        raise InputError(f"{source} is not a text file; save the table as CSV, xlsx or Parquet")
+    if not raw or raw.isspace():
+        raise InputError(f"{source} is empty")
+    return (raw.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in raw else raw), guessed
+
+
+def _decoded(raw: bytes, source: str, encoding: str | None) -> tuple[str, bool]:
+    known = encoding or _marked_encoding(raw)
     try:
-        text = raw.decode(known or "utf-8")
+        return raw.decode(known or "utf-8"), False
     except (UnicodeError, LookupError):
         if known:
-            raise InputError(f"{source} is not valid {known} text; name its encoding in encoding=") from None
-        text, guessed = _legacy_text(raw), True
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(f"{source} is not a text file; save the table as CSV, xlsx or Parquet")
-    if not text or text.isspace():
-        raise InputError(f"{source} is empty")
-    return text.replace("\r\n", "\n").replace("\r", "\n"), guessed
+            raise InputError(
+                f"{source} is not valid {known} text; name its encoding in " + option("encoding")
+            ) from None
+        return _legacy_text(raw), True

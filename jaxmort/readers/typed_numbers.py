@@ -12,9 +12,12 @@ import pandas as pd
 
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import place
+from jaxmort.remedies import option
 
+UNSAVED_FORMULA = "a formula with no stored value"  # what a workbook's reader puts in such a cell
 _MISSING = {"", ".", "..", "...", "…", ":", "na", "n/a", "n.a.", "nan", "<na>", "null", "none", "#n/a", "missing"}
 _WITHHELD = {"-", "–", "—", "x", "*", "suppressed", "unreliable", "not applicable", "#div/0!", "#value!", "#num!"}
+_WITHHELD |= {UNSAVED_FORMULA, "#ref!", "#name?", "#null!"}
 _EXPONENT = r"(?:[eE][-+]?\d{1,3})?"
 _FORMS = {
     ".": re.compile(rf"[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d)*(?:,\d{{3}})+)(?:\.\d*)?|\.\d+){_EXPONENT}", re.ASCII),
@@ -24,6 +27,7 @@ _SPACED = re.compile(r"[-+]?\d{1,3}(?:[\s'’]\d{3})+(?:[.,]\d*)?")
 _UNUSUAL = re.compile(r"[^0-9.eE+\-\n]")
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_UNTIDY = re.compile(r"[^!-~ \0]|  | \0|\0 ")
 
 
 def _bare(text: str) -> tuple[str, int]:
@@ -102,7 +106,7 @@ def read_numbers(
     if mark is None:
         for code, cell in enumerate(cells):
             if isinstance(cell, str) and _EITHER.fullmatch(_bare(cell)[0]):
-                raise InputError(f"{where(code)} may have decimals or thousands; pass decimal='.' or decimal=','")
+                raise InputError(f"{where(code)} may have decimals or thousands; pass " + option("decimal", ".", ","))
     numbers = None if mark == "," else _plain_numbers(cells)
     if numbers is None:
         numbers, withheld = np.full(len(cells), np.nan), []
@@ -124,6 +128,8 @@ def read_numbers(
 
 def _label_numbers(cells: np.ndarray, mark: str) -> np.ndarray | None:
     """The numbers of a column of labels, or None if it is text. Codes such as `007` are text."""
+    if not all(_value(cell, mark) is not None for cell in cells[:10]):
+        return None
     if any(isinstance(cell, str) and (cell[:1] == "0" and cell[1:2].isdigit()) for cell in cells):
         return None
     numbers = None if mark == "," else _plain_numbers(cells)
@@ -141,12 +147,22 @@ def _label_numbers(cells: np.ndarray, mark: str) -> np.ndarray | None:
 
 def read_labels(column: pd.Series, decimal: str | None, likely: str | None) -> pd.Series:
     """A file's column in its natural type: whole numbers, numbers, truth values or text. `NA` among text is text."""
+    if column.dtype.kind in "iuf":
+        whole = column.dtype.kind == "f" and (column.iloc[:1000] % 1 == 0).all() and (column % 1 == 0).all()
+        return column.astype(np.int64) if whole and column.abs().max() < 2**53 else column
     codes, cells = _distinct(column)
     numbers = _label_numbers(cells, decimal or evident_mark(cells[:1000]) or likely or ".")
     if numbers is not None:
         values = np.append(numbers, np.nan)[codes]
         return pd.Series(values if (values % 1 != 0).any() else values.astype(np.int64), index=column.index)
-    words = [unicodedata.normalize("NFC", " ".join(str(cell).split())) for cell in cells]
-    if (codes >= 0).all() and {word.lower() for word in words} <= {"true", "false"}:
+    words = list(map(str, cells))
+    if _UNTIDY.search("\0".join(["", *words, ""])):
+        words = [unicodedata.normalize("NFC", " ".join(word.split())) for word in words]
+    if (codes >= 0).all() and all(word.lower() in ("true", "false") for word in words):
         return pd.Series(np.array([word.lower() == "true" for word in words], dtype=bool)[codes], index=column.index)
-    return pd.Series(np.array([*(word or None for word in words), None], dtype=object)[codes], index=column.index)
+    texts = np.array([*(word or None for word in words), None], dtype=object)
+    if 2 * len(words) > len(codes):
+        return pd.Series(texts[codes], index=column.index, dtype=object)
+    # Categories keep millions of rows small, and quick to group.
+    tidy, names = pd.factorize(texts)
+    return pd.Series(pd.Categorical.from_codes(tidy[codes], pd.Index(names, dtype=object)), index=column.index)

@@ -1,141 +1,220 @@
-"""Tables with a column per year, sex or age, turned into a row per population and age."""
+"""Tables with a column per year, sex, group or age, turned into a row per population and age."""
 
+from collections import Counter
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.vocabulary import QUANTITIES, as_sex, as_year, plain, quantity_named, role_of, split_group
+from jaxmort.data.vocabulary import (
+    as_year,
+    is_aside,
+    is_derived,
+    is_term,
+    meaning,
+    plain,
+    quantity_named,
+    role_of,
+    sexes_among,
+    stated_scale,
+    term,
+)
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import parse_age
-from jaxmort.readers.headers import Table
+from jaxmort.readers.column_names import VALUES, Heading, key_name
+from jaxmort.readers.indicators import by_indicator, find_indicator
 from jaxmort.readers.instructions import Options
-from jaxmort.readers.roles import Candidates
-from jaxmort.readers.typed_numbers import is_number
+from jaxmort.readers.merged_labels import filled_outline
+from jaxmort.readers.raw_table import Table, distinct_names, is_numeric, some_names
+from jaxmort.readers.side_by_side import SAMPLE_ROWS, Block, blocks_of, has_figures
+from jaxmort.remedies import option
 
-_VALUES = (*QUANTITIES, "at_risk")
+_FIGURE = "value"  # the name of the stacked columns until it is known what they hold
+_LAST_KEYS = ("sex", "year", "cohort", "age")
+Headings = dict[str, Heading]
 
 
-def _stack(table: Table, key: str, blocks: dict[Any, dict[str, str]]) -> Table:
-    """One block of rows for each value of the key. A block maps the new names of its columns to the old."""
-    moved = {old for block in blocks.values() for old in block.values()}
-    new = {key, *(name for block in blocks.values() for name in block)}
-    shared = table.frame[[name for name in table.frame.columns if name not in moved]]
-    if clash := [name for name in shared.columns if plain(name) in map(plain, new)]:
+def _stack(table: Table, columns: dict[str, tuple[dict[str, Any], str]]) -> Table:
+    """One run of rows for each population. `columns` gives the keys and the new name of each column that moves."""
+    runs: dict[tuple[Any, ...], dict[str, str]] = {}
+    keys = list(next(iter(columns.values()))[0])
+    keys.sort(key=lambda key: _LAST_KEYS.index(key) if key in _LAST_KEYS else -1)
+    for old, (labels, new) in columns.items():
+        if runs.setdefault(tuple(labels[key] for key in keys), {}).setdefault(new, old) != old:
+            whose = ", ".join(map(str, labels.values())) or "the same"
+            raise InputError(
+                f"{table.source} has two columns for {whose} ({old.strip()!r}); add a row above the header that "
+                "says whose each is, or keep one"
+            )
+    names = sorted({new for _, new in columns.values()})
+    shared = table.frame[[name for name in table.frame.columns if name not in columns]]
+    if clash := [name for name in shared.columns if (key_name(name) or plain(name)) in map(plain, keys + names)]:
         raise InputError(f"{table.source} has {clash[0]!r} both as a column and across its header; remove one")
-    absent = np.nan if table.typed else ""
-    parts = [
-        shared.assign(
-            **{key: value}, **{n: table.frame[block[n]] if n in block else absent for n in sorted(new - {key})}
-        )
-        for value, block in blocks.items()
-    ]
-    frame = pd.concat([part.astype({name: object for name in new if not table.typed}) for part in parts])
-    context = {name: value for name, value in table.context.items() if name != key}
-    return replace(table, frame=frame, context=context, keys=[*table.keys, *([] if key == "age" else [key])])
-
-
-def _compound(table: Table, found: Candidates) -> Table | None:
-    """Columns such as `deaths_female` and `deaths_male`."""
-    groups = {name: group for name in found.free if (group := split_group(name))}
-    keys = {key for key, _, _ in groups.values()}
-    blocks: dict[Any, dict[str, str]] = {}
-    for name, (_, value, rest) in groups.items():
-        if blocks.setdefault(value, {}).setdefault(rest, name) != name:
-            raise InputError(f"{table.source} has the column {name.strip()!r} twice; remove one")
-    if len(keys) != 1:
-        return None
-    # Of tables side by side, the first may use the plain age column while the others have their own.
-    ages = {rest for block in blocks.values() for rest in block if role_of(rest) == "age"}
-    if len(ages) == 1 and "age" in found:
-        age, own = found.best("age"), ages.pop()
-        blocks = {value: {own: age, **block} for value, block in blocks.items()}
-    return _stack(table, keys.pop(), blocks)
-
-
-def _measure_column(table: Table, names: list[str]) -> str | None:
-    """A column that says of each row whether it holds deaths, exposure or a rate."""
+    size = len(shared)
+    frame = shared.iloc[np.tile(np.arange(size), len(runs))].copy()
+    for position, key in enumerate(keys):
+        labels = pd.Series([run[position] for run in runs], dtype=None if table.typed else object)
+        frame[key] = labels.repeat(size).array
+    absent = pd.Series(np.full(size, np.nan) if table.typed else [""] * size)
     for name in names:
-        cells = table.frame[name].iloc[:100_000].dropna().unique()
-        if 0 < len(cells) <= 20 and all(isinstance(cell, str) and role_of(cell) in QUANTITIES for cell in cells):
-            return name if all(len(cell) > 1 for cell in cells) else None
-    return None
+        parts = [table.frame[run[name]] if name in run else absent for run in runs.values()]
+        if not table.typed and not all(map(is_numeric, parts)):
+            parts = [part.astype(object).fillna("") if is_numeric(part) else part.astype(object) for part in parts]
+        frame[name] = pd.concat(parts).set_axis(frame.index)
+    context = {name: value for name, value in table.context.items() if name not in keys}
+    return replace(table, frame=frame, context=context, keys=[*table.keys, *(key for key in keys if key != "age")])
 
 
-def _quantity(table: Table, options: Options) -> str:
-    quantity = options.quantity or next(filter(None, map(quantity_named, table.titles)), None)
-    if quantity is None:
-        raise InputError(
-            f"{table.source} has a column for each year, sex or age but does not say what they hold; pass "
-            "quantity='mx', 'qx' or 'lx', or give two files or sheets with deaths and exposure in their names"
-        )
-    return quantity
+def _alike(table: Table, columns: Headings, among: Headings) -> Headings:
+    """The columns that have the commonest set of keys `among` some of them."""
+    # The "Total" of a table that has a column of sexes is no sex.
+    for key in {key_name(name) or "" for name in table.frame.columns if name not in columns}:
+        if len({heading.keys.get(key) for heading in among.values()}) == 1:
+            for heading in columns.values():
+                heading.keys.pop(key, None)
+    usual = Counter(frozenset(heading.keys) for heading in among.values())
+    keys = max(usual, key=lambda keys: (usual[keys], len(keys)))
+    return {name: heading for name, heading in columns.items() if heading.keys.keys() == keys}
 
 
-def _by_measure(table: Table, measure: str, value: str) -> list[Table]:
-    """The rows of deaths and those of exposure as two tables, or else the rows of the preferred rate."""
-    roles = table.frame[measure].map(lambda cell: role_of(str(cell))).astype(object)
-    if roles.isna().any():
-        raise InputError(f"{table.source}: {measure!r} does not say what every row holds; fill it in")
-    held = [role for role in QUANTITIES if (roles == role).any()]
-    chosen = held[:2] if held[:2] == ["deaths", "exposure"] else [next((r for r in held if r[1] == "x"), held[0])]
-    if len(chosen) < len(held):
-        warn(f"{table.source}: only the rows of {' and '.join(chosen)} are read", DataWarning)
-    frame = table.frame.drop(columns=measure)
-    return [replace(table, frame=frame[(roles == role).to_numpy()].rename(columns={value: role})) for role in chosen]
+def _with_quantities(table: Table, headings: Headings) -> Table:
+    """The long form of columns that say what they hold, such as `deaths_female`."""
+    keyed = {name: heading for name, heading in headings.items() if heading.keys}
+    columns = _alike(table, keyed, {name: heading for name, heading in keyed.items() if heading.role in VALUES})
+    spelling: dict[Any, str] = {}
+    moves = {}
+    for name, heading in columns.items():
+        own = heading.name or heading.words[-1] or name
+        new = spelling.setdefault((meaning(own), stated_scale(own)) if meaning(own) else own.casefold(), own)
+        # Only what is to be fitted must be there once for each population.
+        while heading.role not in VALUES and (heading.keys, new) in moves.values():
+            new += " "
+        moves[name] = heading.keys, new
+    return _stack(table, moves)
 
 
-def _spread(table: Table, found: Candidates, options: Options) -> tuple[Table, str, dict[Any, str]] | None:
-    """The key that runs across the header, and the column for each of its values."""
-    free = [name for name in found.free if name not in found.all("age")[:1] + found.all("width")]
-    years = [(as_year(name), name) for name in free if as_year(name)]
-    first = table.frame.columns[0]
-    if "age" not in found and len(years) > 1 and first == "column 1":
-        table = replace(table, frame=table.frame.rename(columns={first: "age"}))
-    elif "age" not in found:
-        ages = [(name.strip(), name) for name in free if parse_age(name) and not as_year(name)]
-        return (table, "age", _once(table, ages)) if len(ages) >= 3 else None
-    if years:
+def _may_be_population(heading: Heading, options: Options) -> bool:
+    """Whether a column may hold the table's quantity, given that it does not name one that can be fitted."""
+    if heading.role:
+        return heading.role == "population" and options.quantity == "exposure"
+    return not heading.name and not any(is_aside(words) or is_derived(words) for words in heading.words)
+
+
+def _across(table: Table, headings: Headings, options: Options, known: bool) -> Headings:
+    """The columns that are a population each, or an age each, with their keys. `known`: their quantity is."""
+    frame = table.frame
+    free = {name: heading for name, heading in headings.items() if _may_be_population(heading, options)}
+    if not any(role_of(name) == "age" or options.role_named(name) == "age" for name in frame.columns):
+        ages = {name: h for name, h in free.items() if parse_age(h.words[-1]) and not as_year(h.words[-1])}
+        for heading in ages.values():
+            heading.keys = {key: label for key, label in heading.keys.items() if label != heading.words[-1]}
+            heading.keys["age"] = heading.words[-1]
+        return _alike(table, ages, ages) if len(ages) >= 3 else {}
+    keyed = {name: heading for name, heading in free.items() if heading.keys}
+    others = [name for name in free if name not in keyed and has_figures(frame[name]) and name != "column 1"]
+    only_totals = all(heading.keys == {"sex": "total"} for heading in keyed.values())
+    if only_totals and others and known:
+        return {name: Heading(keys={"group": name.strip()}) for name in free if name in (*others, *keyed)}
+    if stray := [name for name in others if keyed and name[:1].isdigit()]:
+        raise InputError(f"{table.source}: the column {stray[0]!r} is not a plain year or sex; rename or remove it")
+    return _alike(table, keyed, keyed) if keyed else {}
+
+
+def _quantity(table: Table, options: Options, words: list[str]) -> str:
+    """What a table holds that does not say so in the names of its columns."""
+    named = next(filter(None, map(quantity_named, [*words, *table.titles])), None)
+    if options.quantity and named and options.quantity != named and not table.holds:
+        warn(f"{table.source} speaks of {named}, but is read as " + option("quantity", options.quantity), DataWarning)
+    if quantity := table.holds or options.quantity or named:
+        return quantity
+    raise InputError(
+        f"{table.source} has figures by age but does not say what they hold; pass "
+        + option("quantity", "mx", "qx", "lx")
+        + ", or give two files or sheets with deaths and exposure in their names"
+    )
+
+
+def _renamed(block: Block, options: Options) -> Block:
+    """The block with its ages and keys called by the one cell of their heading that names them."""
+    table, headings = block
+    names = [
+        heading.name if heading.role == "age" or (heading.name and key_name(heading.name)) else name
+        for name, heading in headings.items()
+    ]
+    names = distinct_names(["age" if h.role == "age" and not n else n for n, h in zip(names, headings.values())])
+    found_by_content = "age" in names and "age" not in headings and not table.stacks
+    if found_by_content and "sex" not in map(key_name, names):
+        for position, name in enumerate(headings):
+            cells = table.frame[name].iloc[:SAMPLE_ROWS].dropna().unique()
+            if (
+                len(cells)
+                and len(sexes_among(cells)) == len(cells)
+                and {"female", "male"} & {*sexes_among(cells).values()}
+            ):
+                names[position] = "sex"
+                break
+    if names != list(headings):
+        table = replace(table, frame=table.frame.set_axis(names, axis=1))
+    keys = {plain(name) for name in [*(options.by or []), *table.keys]}
+    free = {
+        name: heading
+        for name, heading in zip(names, headings.values())
+        if heading.role not in ("age", "age_end", "width") and plain(name) not in keys and not key_name(name)
+    }
+    return Block(table, free)
+
+
+def _lengthen(block: Block, options: Options) -> list[Table]:
+    table, headings = _renamed(block, options)
+    table = filled_outline(table, [name for name, heading in headings.items() if heading.role or heading.keys])
+    valued = {name: heading for name, heading in headings.items() if heading.role in VALUES}
+    unkeyed = [name for name, heading in valued.items() if not heading.keys and not heading.qualified]
+    if unkeyed:
+        short = {name: heading.name for name, heading in headings.items() if heading.role and not heading.keys}
+        names = [short[name] if name in table.stacks and name in short else name for name in table.frame.columns]
+        named = [name for name in unkeyed if options.role_named(name)]
+        if len(named) != 1 or len(unkeyed) > 1 or not find_indicator(table, _texts(table, named), options)[0]:
+            return [
+                replace(table, frame=table.frame.set_axis(distinct_names(names), axis=1)) if table.stacks else table
+            ]
+        value = named[0]
+    elif any(heading.keys for heading in valued.values()):
+        return [_with_quantities(table, headings)]
+    else:
+        ranked = sorted((term(name), name) for name in headings if is_term(name, "value"))
+        value = ranked[0][1] if ranked else ""
+    column, unit = find_indicator(table, _texts(table, [value]), options)
+    words: list[str] = []
+    if not value:
+        across = _across(table, headings, options, known=bool(options.quantity or table.holds or column))
+        if not across:
+            return [table]
+        words = list({" ".join(heading.words) for heading in across.values()})
         cohorts = any("cohort" in text.lower() for text in [*table.titles, *table.frame.columns])
-        return table, "cohort" if cohorts else "year", _once(table, years)
-    if sexes := [(as_sex(name), name) for name in free if as_sex(name)]:
-        return table, "sex", _once(table, sexes)
-    numeric = [name for name in free if table.frame[name].iloc[:1000].map(is_number).any()]
-    groups = [(name.strip(), name) for name in numeric if plain(name) not in ("year", "cohort", "column1")]
-    return (table, "group", _once(table, groups)) if options.quantity and groups else None
+        moves = {
+            name: ({"cohort" if cohorts and key == "year" else key: label for key, label in h.keys.items()}, _FIGURE)
+            for name, h in across.items()
+        }
+        table, value = _stack(table, moves), _FIGURE
+        if skipped := [name for name, h in headings.items() if name not in across and (h.keys or h.role)]:
+            warn(f"{table.source}: left out the columns {some_names(skipped)}, which are unlike the rest", DataWarning)
+            table = replace(table, frame=table.frame.drop(columns=skipped))
+    if column:
+        return by_indicator(table, column, unit, value, options)
+    quantity = _quantity(table, options, words if len(words) == 1 else [])
+    scale = stated_scale(words[0]) if len(words) == 1 and quantity in ("mx", "qx") else None
+    name = f"{quantity} per {scale}" if scale else quantity
+    return [replace(table, frame=table.frame.rename(columns={value: name}))]
 
 
-def _once(table: Table, pairs: list[tuple[Any, str]]) -> dict[Any, str]:
-    columns: dict[Any, str] = {}
-    for value, name in pairs:
-        if columns.setdefault(value, name) != name:
-            raise InputError(f"{table.source} has two columns for {value}; keep one, or put them in separate files")
-    return columns
+def _texts(table: Table, values: list[str]) -> list[str]:
+    """The columns that might say what each row holds."""
+    return [
+        name for name in table.frame.columns if name not in values and role_of(name) != "age" and not key_name(name)
+    ]
 
 
 def lengthen(table: Table, options: Options) -> list[Table]:
-    """The table in long form. It comes back as two if its rows alternate between deaths and exposure."""
-    found = Candidates(table, options)
-    sexes = {as_sex(name) for name in found.free}
-    plain_values = [n for role in _VALUES for n in found.all(role) if not (as_sex(n) and "female" in sexes)]
-    if plain_values:
-        return [table]
-    if compound := _compound(table, found):
-        return [compound]
-    measure = _measure_column(table, found.free)
-    value = next((name for name in found.free if plain(name) in ("value", "values", "obsvalue")), None)
-    if measure and value:
-        return _by_measure(table, measure, value)
-    if value and options.quantity:
-        return [replace(table, frame=table.frame.rename(columns={value: options.quantity}))]
-    spread = _spread(table, found, options)
-    if spread is None:
-        return [table]
-    table, key, columns = spread
-    holds = "value" if measure else _quantity(table, options)
-    stray = [n for n in table.frame.columns if n not in columns.values() and role_of(n) != "age" and n[:1].isdigit()]
-    if stray:
-        raise InputError(f"{table.source}: the column {stray[0]!r} is not a plain {key}; rename or remove it")
-    long = _stack(table, key, {value: {holds: name} for value, name in columns.items()})
-    return _by_measure(long, measure, holds) if measure else [long]
+    """The table in long form. Blocks side by side come back apart, and so do rows of deaths and rows of exposure."""
+    return [long for block in blocks_of(table, options) for long in _lengthen(block, options)]

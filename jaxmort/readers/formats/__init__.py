@@ -1,1 +1,1 @@
-"""One module for each kind of file."""
+"""One module for each kind of file. Each defines `FORMAT`, a `recognition.Format`, and is found by that alone."""

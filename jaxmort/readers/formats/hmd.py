@@ -8,21 +8,28 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxmort.data import limits
 from jaxmort.data.vocabulary import as_sex
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import place, read_ages
+from jaxmort.readers.headers import sex_in_titles
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import Rows
 from jaxmort.readers.pairing import pair
+from jaxmort.readers.raw_table import Table
+from jaxmort.readers.recognition import Content, Format
 from jaxmort.readers.schedules import counts_from_rates
-from jaxmort.readers.sources import File, decode
+from jaxmort.readers.sources import File
+from jaxmort.readers.text_tables import check_size
 from jaxmort.readers.typed_numbers import read_numbers
+from jaxmort.remedies import option
 
 _HEADER = re.compile(
     r"\s*Year +(Age +)?(Cohort +)?(?:Female +Male +Total|(mx +qx +ax +lx +dx +Lx +Tx +ex))\s*", re.ASCII
 )
-_TITLE = re.compile(r"(.*?),\s+(Deaths|Exposure|Death rates|Life tables|Population size|Life expectancy|Births)", re.I)
+_TITLE = re.compile(
+    r"(.*?)(?:,\s*|\s[-–]\s+)(Deaths|Exposure|Death rates|Life tables?|Population size|Life expectancy|Births)", re.I
+)
+_STEPS_IN_TITLE = re.compile(r"\((?:period|cohort),? \d+x\d+\)", re.I)
 _NAME = re.compile(r"(?<![a-z])(c?)(deaths|exposures?|mx|population|e0|births)(?=per|coh|[^a-z]|$)", re.I)
 _HOLDS = {"deaths": "deaths", "exposure": "exposure", "exposures": "exposure", "death rates": "mx", "mx": "mx"}
 _UNFIT = {
@@ -53,9 +60,31 @@ class HmdFile:
     sex: str | None
 
 
-def recognise(text: str, file: File, options: Options) -> HmdFile | None:
+def _area_and_sex(title: str) -> tuple[str | None, str | None]:
+    """Whom a title is about, as in `Sweden, Life tables (period 1x1), Females`."""
+    title = re.split(r"Last modified", title, flags=re.I)[0]
+    titled = _TITLE.match(title)
+    parts = titled[1].split(",") if titled else []
+    area = ",".join(part for part in parts if len(part.strip()) == 1 or not as_sex(part)).strip()
+    after = re.findall(r"[^\W\d]{3,}", title[titled.end() :] if titled else title)
+    sexes = {as_sex(word) for word in after} - {None}
+    return area or None, sex_in_titles([title]) or (sexes.pop() if len(sexes) == 1 else "total" if sexes else None)
+
+
+def _adapt(table: Table) -> Table:
+    """The area and sex of a table in another layout under a title in the HMD's style."""
+    lines = [line for title in table.titles[:1] for line in title.splitlines() if _STEPS_IN_TITLE.search(line)]
+    if not lines:
+        return table
+    area, sex = _area_and_sex(lines[0])
+    named = {key: label for key, label in {"country": area, "sex": sex}.items() if label}
+    frame = table.frame.rename(columns={"Year": "cohort"}) if "(cohort" in lines[0].lower() else table.frame
+    return replace(table, frame=table.frame if "Cohort" in frame else frame, context=named | table.context)
+
+
+def _recognise(content: Content) -> list[HmdFile] | None:
     """What the file holds, or None if it does not have the HMD's layout."""
-    head = text[:2000].split("\n")[:8]
+    file, options, head = content.file, content.options, content.head[:2000].split("\n")[:8]
     header, found = next(((i, found) for i, line in enumerate(head) if (found := _HEADER.fullmatch(line))), (0, None))
     if found is None:
         return None
@@ -70,30 +99,31 @@ def recognise(text: str, file: File, options: Options) -> HmdFile | None:
     cohort = "(cohort" in title.lower() if titled else named_cohort
     steps = re.search(r"(\d{1,2})x(\d{1,2})", f"{title} {name}")
     code = re.match(r"([A-Z]{3}[A-Z0-9_]{0,5})\.", name)
-    sex = re.search(r"\),\s+(Females?|Males?|Total|Both)", title)
-    return HmdFile(
+    area, sex = _area_and_sex(title)
+    hmd_file = HmdFile(
         file,
         header,
         code[1] if code and code[1] != file.path.stem else None,
-        titled[1].strip() if titled else None,
+        area,
         "cohort" if cohort else "year",
         holds,
         (int(steps[1]), int(steps[2])) if steps else (1, 1),
         bool(found[2]),
-        as_sex(sex[1]) if sex else {"f": "female", "m": "male", "b": "total"}[table[1]] if table else None,
+        sex or ({"f": "female", "m": "male", "b": "total"}[table[1]] if table else None),
     )
+    return [hmd_file]
 
 
 def _parse(file: HmdFile, options: Options) -> pd.DataFrame:
     source = str(file.file)
-    text, _ = decode(file.file.load(), source, options.encoding)
-    limits.check(source, text.count("\n"), limits.LINES, "lines")
-    *_, header, body = (text + "\n").split("\n", file.header + 1)
-    names = header.split()
+    text = Content(file.file, options).utf8
+    check_size(text, " ", source)
+    *_, header, body = (text + b"\n").split(b"\n", file.header + 1)
+    names = header.decode().split()
     try:
         # One spare column shows a line that is too long, and the last true one a line that is too short.
         frame = pd.read_csv(
-            io.StringIO(body),
+            io.BytesIO(body),
             sep=r"\s+",
             header=None,
             names=[*names, "spare"],
@@ -142,7 +172,9 @@ def _rows(file: HmdFile, options: Options) -> Rows:
     source, frame = str(file.file), _parse(file, options)
     sexes: list[str | None]
     if file.holds == "life table":
-        holds = next((role for role in ("mx", "qx", "lx") if options.columns.get(role)), "mx")
+        holds = next(
+            (role for role in ("mx", "qx", "lx") if options.columns.get(role) or role == options.quantity), "mx"
+        )
         sexes, table = [file.sex], _numbers(frame[holds], source)[:, None]
     else:
         holds, sexes = file.holds, list(_SEXES)
@@ -208,7 +240,7 @@ def _unusable(files: Sequence[HmdFile]) -> InputError:
     )
 
 
-def read_hmd(files: Sequence[HmdFile], options: Options) -> list[Rows]:
+def _join(files: Sequence[HmdFile], options: Options) -> list[Rows]:
     """The rows of each country, from the best of its files: period before cohort, counts before rates, fine first."""
     codes = {file.titled: file.country for file in files if file.titled and file.country}
     files = [replace(file, country=file.country or codes.get(file.titled or "", file.titled)) for file in files]
@@ -226,9 +258,13 @@ def read_hmd(files: Sequence[HmdFile], options: Options) -> list[Rows]:
         unused += [file for file in own if file not in chosen]
         for role in options.columns:
             if role not in [file.holds for file in chosen] + ["mx", "qx", "lx"] * (chosen[0].holds == "life table"):
-                raise InputError(f"{chosen[0].file} is an HMD file without a choice of {role}; leave out columns=")
+                raise InputError(
+                    f"{chosen[0].file} is an HMD file without a choice of {role}; leave out " + option("columns")
+                )
         if options.per not in (None, 1):
-            raise InputError(f"{chosen[0].file} is an HMD file, whose rates are never scaled; leave out per=")
+            raise InputError(
+                f"{chosen[0].file} is an HMD file, whose rates are never scaled; leave out " + option("per")
+            )
         kinds = [(file.holds, file.sex) for file in chosen]
         for i, kind in enumerate(kinds):
             if kind in kinds[:i]:
@@ -246,3 +282,9 @@ def read_hmd(files: Sequence[HmdFile], options: Options) -> list[Rows]:
             DataWarning,
         )
     return parts
+
+
+# A country's folder has its finished series in STATS, and the raw figures and papers behind them beside it.
+FORMAT = Format(
+    read=_recognise, suffixes=(".txt",), join=_join, adapt=_adapt, side_folders=("inputdb", "docs", "checks")
+)

@@ -1,55 +1,29 @@
-"""The layouts of particular publishers: the Society of Actuaries, the UN, Destatis and CDC WONDER."""
+"""The tables of the Society of Actuaries, as CSV or XML (XTbML)."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 from xml.etree import ElementTree
 
 import pandas as pd
 
 from jaxmort.data import limits
 from jaxmort.errors import InputError
-from jaxmort.readers.formats.delimited import split_rows
-from jaxmort.readers.headers import NoTableError, Table
+from jaxmort.readers.raw_table import NoTableError, Table
+from jaxmort.readers.recognition import Content, Format
+from jaxmort.readers.text_tables import split_rows
 
 _NOT_MORTALITY = re.compile(
     "projection|improvement|termination|lapse|claim|incidence|selection factor|remarriage|recovery|premium", re.I
 )
-_WPP_COLUMNS = {"Location": "country", "Sex": "sex", "Time": "year", "AgeGrpStart": "age", "AgeGrpSpan": "width"}
-_WPP_UNUSED = ["SortOrder", "Notes", "SDMX_code", "LocTypeID", "ParentID", "VarID", "MidPeriod", "SexID", "AgeGrp"]
 
 
-def read_published(text: str, source: str) -> Table | None:
-    """The table of a file whose layout is a publisher's own, or None. One that cannot be fitted is refused."""
-    head = text[:4000].lstrip()
+def _read(content: Content) -> list[Table] | None:
+    head = content.head[:4000].lstrip()
     if re.match(r"<[?!a-zA-Z]", head):
-        return _soa_xml(text.lstrip(), source)
+        return [_soa_xml(content.utf8.decode().lstrip(), content.source)]
     if re.match(r'"?Table Name:"?,', head) and "Table Identity:" in head:
-        return _soa_csv(text, source)
-    if re.match(r"(GENESIS-)?(Tabelle|Table): \d{5}-\d{4}", head):
-        raise InputError(
-            f"{source} is a nested Destatis (GENESIS) export, with years and sexes as headings between the rows; "
-            "rearrange it into one row per year, sex and age, with the columns year, sex, age and qx"
-        )
-    first = head.partition("\n")[0]
-    if re.match(r'"?Notes"?[\t,]', first) and "Deaths" in first and re.search("ICD|Cause|Injury", first):
-        raise InputError(
-            f"{source} is a CDC WONDER export of deaths by cause, which hides suppressed and zero rows, so its causes "
-            "do not add up to all deaths; export it again grouped by age without the cause"
-        )
+        return [_soa_csv(content.utf8.decode(), content.source)]
     return None
-
-
-def adapt_wpp(table: Table) -> Table:
-    """A table of the UN's World Population Prospects under the usual names; any other table as it is."""
-    if not {"LocID", *_WPP_COLUMNS} <= set(table.frame.columns):
-        return table
-    frame = table.frame.drop(columns=_WPP_UNUSED, errors="ignore").rename(columns=_WPP_COLUMNS)
-    frame["sex"] = frame["sex"].astype(str).str.lower()
-    # The UN marks the open age group by a span of -1.
-    frame["width"] = frame["width"].astype(object).mask(frame["width"].isin([-1, "-1"]), float("inf"))
-    keys = ["country", "sex", "year"]
-    return replace(table, frame=frame[[*keys, *frame.columns.drop(keys)]], keys=keys)
 
 
 def _soa_table(
@@ -117,3 +91,6 @@ def _soa_csv(text: str, source: str) -> Table:
             about.setdefault(label, value)
     name, content, scaling = (about.get(f"{label}:", "") for label in ("Table Name", "Content Type", "Scaling Factor"))
     return _soa_table(source, name, content, axes, scaling, rows)
+
+
+FORMAT = Format(read=_read, suffixes=(".xml",))
