@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.keys import combine, first_rows
+from jaxmort.data.keys import coded, count_combinations, first_rows, runs
 
 USUAL_KEYS = ("country", "region", "group", "sex", "gender", "year", "period", "cohort")
 
@@ -16,9 +16,13 @@ _MAY_FOLLOW_AGE = ("group", "year", "period", "cohort")
 
 def _codes(column: pd.Series | np.ndarray) -> np.ndarray:
     """A small whole number for each distinct value, and 0 for a missing one."""
-    codes, values = pd.factorize(column)
-    codes += 1
-    return codes.astype(np.min_scalar_type(-len(values) - 1))
+    return coded(pd.Series(column, copy=False))[0] + 1
+
+
+def _whole_if_so(age: np.ndarray) -> np.ndarray:
+    """Whole ages are coded without hashing."""
+    years = age.astype(np.int16) if age.max() < 2**15 else age
+    return years if (years == age).all() else age
 
 
 class _Splits:
@@ -26,14 +30,14 @@ class _Splits:
 
     def __init__(self, labels: pd.DataFrame, age: np.ndarray) -> None:
         self.codes = cache(lambda name: _codes(labels[name]))
-        self.age = _codes(age) - 1
+        self.age = _codes(_whole_if_so(age)) - 1
         self._sizes: dict[frozenset[str], np.ndarray] = {}
         self._cells: dict[frozenset[str], int] = {}
 
     def sizes(self, names: Sequence[str]) -> np.ndarray:
         """The number of rows of each population."""
         if (key := frozenset(names)) not in self._sizes:
-            self._sizes[key] = np.bincount(combine(map(self.codes, names), len(self.age)))
+            self._sizes[key] = np.bincount(*runs([*map(self.codes, names)], len(self.age)))
         return self._sizes[key]
 
     def count(self, names: Sequence[str]) -> int:
@@ -42,7 +46,7 @@ class _Splits:
     def cells(self, names: Sequence[str]) -> int:
         """The number of distinct pairs of population and age."""
         if (key := frozenset(names)) not in self._cells:
-            self._cells[key] = int(combine([*map(self.codes, names), self.age], len(self.age)).max()) + 1
+            self._cells[key] = count_combinations([*map(self.codes, names), self.age], len(self.age))
         return self._cells[key]
 
     def shatters(self, names: Sequence[str]) -> bool:

@@ -1,6 +1,7 @@
 """The keys that name populations: building their index, selecting by them and putting them into words."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ import pandas as pd
 from jaxmort.errors import InputError, unknown
 
 UNKEYED = "population"
+_SMALL_RANGE = 10_000
+_STRIDE = 97  # a prime, so that a glance at every such row meets all of a short cycle
 _DENSE = 2  # possible combinations for each row, up to which they are all listed
 
 
@@ -18,28 +21,76 @@ def key_names(index: pd.Index) -> list[str]:
     return [] if unkeyed else list(index.names)
 
 
-def combine(codes: Iterable[np.ndarray], rows: int) -> np.ndarray:
-    """Number the combinations of several columns of non-negative codes from 0, in sorted order."""
-    joint, span = np.zeros(rows, dtype=np.int64), 1
-    for column in codes:
-        size = int(column.max(initial=0)) + 1
+def _ticked(codes: np.ndarray, size: int) -> np.ndarray:
+    """Which of the numbers below `size` occur. This is several times quicker than hashing."""
+    present = np.zeros(size, dtype=bool)
+    present[codes[::_STRIDE]] = True
+    if not present.all():
+        present[codes] = True
+    return present
+
+
+def coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
+    """As `pandas.factorize`, in any order, with codes of the smallest type. Categories and years need no hashing."""
+    codes = values = None
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, values = column.array.codes, column.array.categories
+    elif (
+        isinstance(column.dtype, np.dtype)
+        and column.dtype.kind == "i"
+        and len(column)
+        and int(column.max()) - int(low := column.min()) < _SMALL_RANGE
+    ):
+        codes = np.subtract(column.to_numpy(), low, dtype=np.int16, casting="unsafe")
+        values = pd.Index(int(low) + np.arange(int(codes.max()) + 1))
+    if codes is not None and values is not None and codes.min(initial=0) >= 0 and _ticked(codes, len(values)).all():
+        return codes, values
+    codes, values = pd.factorize(column)
+    return codes.astype(np.min_scalar_type(-len(values) - 2)), values
+
+
+def _joint(codes: Sequence[np.ndarray], rows: int) -> tuple[np.ndarray, int]:
+    """A number for each combination of codes, in sorted order, and a bound on those numbers."""
+    sizes = [int(column.max(initial=0)) + 1 for column in codes]
+    joint, span = np.zeros(rows, dtype=np.int32 if math.prod(sizes) < 2**31 else np.int64), 1
+    for column, size in zip(codes, sizes):
         if span * size > 2**62:
             joint, span = pd.factorize(joint, sort=True)[0], rows
         joint *= size
         joint += column
         span *= size
-    if span > _DENSE * rows:
-        return pd.factorize(joint, sort=True)[0]
-    # Ticking off a list of all combinations is several times quicker than hashing.
-    present = np.zeros(span, dtype=bool)
-    present[joint] = True
-    return joint if present.all() else (np.cumsum(present) - 1)[joint]
+    return joint, span
+
+
+def runs(codes: Sequence[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each run of rows with the same codes, the number that `combine` gives it and its length."""
+    changes = np.zeros(rows, dtype=bool)
+    changes[:1] = True
+    for column in codes:
+        changes[1:] |= column[1:] != column[:-1]
+    starts = np.flatnonzero(changes)
+    joint, span = _joint([column[starts] for column in codes], len(starts))
+    dense = span <= _DENSE * len(starts)
+    numbers = (np.cumsum(_ticked(joint, span)) - 1)[joint] if dense else pd.factorize(joint, sort=True)[0]
+    return numbers, np.diff(starts, append=rows)
+
+
+def combine(codes: Iterable[np.ndarray], rows: int) -> np.ndarray:
+    """Number the combinations of several columns of non-negative codes from 0, in sorted order."""
+    return np.repeat(*runs(list(codes), rows))
+
+
+def count_combinations(codes: Sequence[np.ndarray], rows: int) -> int:
+    """How many combinations `combine` would find."""
+    joint, span = _joint(codes, rows)
+    return int(np.count_nonzero(_ticked(joint, span))) if span <= 8 * _DENSE * rows else len(pd.unique(joint))
 
 
 def first_rows(group: np.ndarray) -> np.ndarray:
     """The position of the first row of each group, for groups numbered from 0."""
     first = np.full(int(group.max()) + 1, len(group))
-    np.minimum.at(first, group, np.arange(len(group)))
+    starts = np.flatnonzero(np.r_[True, group[1:] != group[:-1]])
+    np.minimum.at(first, group[starts], starts)
     return first
 
 
@@ -49,7 +100,7 @@ def index_rows(keys: pd.DataFrame, source: str) -> tuple[pd.Index, np.ndarray]:
         return pd.Index([0], name=UNKEYED), np.zeros(len(keys), dtype=np.int64)
     codes, levels = [], []
     for name in keys.columns:
-        code, level = pd.factorize(keys[name])
+        code, level = coded(keys[name])
         if (code < 0).any():
             raise InputError(
                 f"{source}: the key {name!r} is empty in {int((code < 0).sum())} of {len(code)} rows; fill it in or "

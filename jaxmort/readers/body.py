@@ -28,9 +28,9 @@ def _first_cell(row: Sequence[Any]) -> str:
 
 def _summed_row(frame: pd.DataFrame, aged: np.ndarray) -> np.ndarray:
     """A spreadsheet's total row sums the ages too. It is the last, and the only one that begins with the word."""
-    summed, last = np.zeros(len(frame), dtype=bool), np.flatnonzero(aged)[-1]
+    summed, last = np.zeros(len(frame), dtype=bool), len(aged) - 1 - int(np.argmax(aged[::-1]))
     first = frame.iloc[:, 0]
-    summed[last] = aged.sum() > 2 and is_total(first.iloc[last]) and each_cell(first, is_total).sum() == 1
+    summed[last] = is_total(first.iloc[last]) and aged.sum() > 2 and each_cell(first, is_total).sum() == 1
     return summed
 
 

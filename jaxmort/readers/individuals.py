@@ -15,7 +15,7 @@ from jaxmort.readers.body import data_rows
 from jaxmort.readers.doubts import doubt_weight
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import name_sources
-from jaxmort.readers.raw_table import Table
+from jaxmort.readers.raw_table import Table, is_numeric
 from jaxmort.readers.roles import find_column
 from jaxmort.readers.schedules import likely_mark
 from jaxmort.readers.typed_numbers import read_labels, read_numbers
@@ -26,6 +26,8 @@ _EVENTS |= dict.fromkeys(["0", "0.0", "0,0", "false", "f", "no", "n", "alive", "
 
 
 def _events(column: pd.Series, source: str) -> np.ndarray:
+    if isinstance(column.dtype, np.dtype) and is_numeric(column) and ((column == 0) | (column == 1)).all():
+        return column.to_numpy(dtype=np.float64, copy=True)
     codes, cells = pd.factorize(column)
     event = np.array([*(_EVENTS.get(str(cell).strip().lower(), np.nan) for cell in cells), np.nan])[codes]
     bad = np.isnan(event)
@@ -37,9 +39,14 @@ def _events(column: pd.Series, source: str) -> np.ndarray:
     return event
 
 
-def _as_text(column: pd.Series) -> pd.Series:
-    """A formula would take the order of categories for a choice of the user's."""
-    return column.astype(object).where(column.notna(), None) if column.dtype == "category" else column
+def _plain_type(column: pd.Series) -> pd.Series:
+    """Text for categories, whose order a formula would take for the user's choice, and 64 bits for whole numbers."""
+    if column.dtype.kind == "i":
+        return column.astype(np.int64)
+    if column.dtype != "category":
+        return column
+    texts = pd.Series(column.array.categories.tolist())
+    return pd.Series(texts.array.take(column.array.codes, allow_fill=True), index=column.index, dtype=texts.dtype)
 
 
 def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dict[str, np.ndarray], pd.DataFrame]:
@@ -56,7 +63,7 @@ def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dic
     mark = likely_mark(table, frame, list(numeric.values()))
     values = {role: np.full(len(frame), v) for role, v in (("entry", 0.0), ("weight", 1.0)) if role not in numeric}
     for role, name in numeric.items():
-        values[role] = read_numbers(frame[name], source, options.decimal, mark)
+        values[role] = read_numbers(frame[name], source, options.decimal, mark, own=not table.typed)
         refuse(~np.isfinite(values[role]), f"{name!r} is missing or infinite")
         refuse(values[role] < 0, f"{name!r} is negative")
     refuse(values["exit"] < values["entry"], f"the exit {roles['exit']!r} is before the entry")
@@ -65,7 +72,7 @@ def _columns(table: Table, roles: dict[str, str], options: Options) -> tuple[dic
     values["event"] = _events(frame[roles["event"]], source)
     others = {name: frame[name] for name in frame.columns if name not in roles.values()}
     if not table.typed:
-        others = {name: _as_text(read_labels(column, options.decimal, mark)) for name, column in others.items()}
+        others = {name: _plain_type(read_labels(column, options.decimal, mark)) for name, column in others.items()}
     # This is the one copy of the covariates, which later changes to the user's table must not reach.
     context = {name: value for name, value in table.context.items() if name not in others}
     covariates = pd.DataFrame(others | context, index=frame.index, copy=table.typed)

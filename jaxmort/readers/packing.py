@@ -66,7 +66,7 @@ def stack_labels(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
         if all(isinstance(d, pd.CategoricalDtype) and d.categories.dtype == dtypes[0].categories.dtype for d in dtypes):
             columns[name] = pd.Series(pd.api.types.union_categoricals(parts, ignore_order=True))
         else:
-            same = all(dtype == dtypes[0] for dtype in dtypes)
+            same = all(dtype == dtypes[0] or dtype.kind == dtypes[0].kind == "i" for dtype in dtypes)
             columns[name] = pd.concat(parts if same else [part.astype(object) for part in parts], ignore_index=True)
     return pd.DataFrame(columns, index=range(sum(map(len, frames))))
 
@@ -97,11 +97,11 @@ def stack(parts: Sequence[Rows]) -> Rows:
 
 def _order(population: np.ndarray, age: np.ndarray) -> np.ndarray | slice:
     """The order of the rows by population and age."""
-    step = np.diff(population)
-    ages_rise = ((step != 0) | (age[1:] >= age[:-1])).all()
-    if ages_rise and (step >= 0).all():
+    changes = population[1:] != population[:-1]
+    ages_rise = (changes | (age[1:] >= age[:-1])).all()
+    if ages_rise and (population[1:] >= population[:-1]).all():
         return slice(None)
-    if ages_rise and np.count_nonzero(step) == population.max():
+    if ages_rise and np.count_nonzero(changes) == population.max():
         return np.argsort(population, kind="stable")
     codes, ages = pd.factorize(age, sort=True)
     return np.argsort(population * len(ages) + codes, kind="stable")
@@ -147,14 +147,16 @@ def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
     order = _order(population, rows.age)
     population, age, width = population[order], rows.age[order], rows.width[order]
     values = {name: column[order] for name, column in rows.values.items()}
-    part_of = np.repeat(np.arange(len(parts), dtype=np.int32), [len(part.age) for part in parts])[order]
+    part_of = np.repeat(np.arange(len(parts), dtype=np.min_scalar_type(len(parts))), [len(part.age) for part in parts])[
+        order
+    ]
 
     def where(row: int) -> str:
         whose = f", {describe(index, population[row])}" if key_names(index) else ""
         return f"{parts[part_of[row]].source}{whose}, age {cell_label(age[row], age[row] + width[row])}"
 
     same = np.r_[False, population[1:] == population[:-1]]
-    repeated = same & (age == np.roll(age, 1))
+    repeated = same & np.r_[False, age[1:] == age[:-1]]
     if repeated.any():
         row = int(np.argmax(repeated))
         other = f" (also in {parts[part_of[row - 1]].source})" if part_of[row] != part_of[row - 1] else ""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data import limits
+from jaxmort.data.keys import coded
 from jaxmort.errors import InputError
 
 
@@ -75,8 +76,9 @@ def is_numeric(column: pd.Series) -> bool:
 
 def each_cell(column: pd.Series, test: Callable[[Any], Any]) -> np.ndarray:
     """A test of each cell, made once for each distinct one. Missing cells fail it."""
-    codes, cells = pd.factorize(column)
-    return np.array([*(bool(test(cell)) for cell in cells), False], dtype=bool)[codes]
+    codes, cells = coded(column)
+    passed = np.array([*(bool(test(cell)) for cell in cells), False], dtype=bool)
+    return codes >= 0 if passed[:-1].all() else passed[codes]
 
 
 def written(column: pd.Series) -> np.ndarray:

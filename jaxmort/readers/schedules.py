@@ -56,7 +56,9 @@ def read_schedules(table: Table, options: Options) -> Rows:
     for role, name in roles.items():
         # No rate is written with a thousands separator.
         likely = mark or (_only_mark(frame[name]) if role in ("mx", "qx") else None)
-        values[role] = read_numbers(frame[name], table.source, options.decimal, likely, counts=role == "deaths")
+        values[role] = read_numbers(
+            frame[name], table.source, options.decimal, likely, role == "deaths", not table.typed
+        )
         if not table.typed and np.isnan(values[role]).all():
             raise InputError(
                 f"{table.source}: the column {name!r} has no numbers; fill it in or remove it "
@@ -65,7 +67,8 @@ def read_schedules(table: Table, options: Options) -> Rows:
         if role in ("mx", "qx"):
             if not table.typed and len(frame) > 1 and not values[role].any():
                 raise InputError(f"{table.source}: {name!r} is 0 in every row; is a decimal comma also the separator?")
-            values[role] /= scale_of(values[role], age, role, name, notes, table.source, options.per)
+            scale = scale_of(values[role], age, role, name, notes, table.source, options.per)
+            values[role] = values[role] if scale == 1 else values[role] / scale
     doubt_midpoints(age, width, age_name, table.source)
     if "qx" in values:
         lx = read_labels(frame[found.all("lx")[0]], options.decimal, mark or ".") if "lx" in found else None
@@ -147,7 +150,7 @@ def _cells(
 
 def _check_order(values: dict[str, np.ndarray], age: np.ndarray, source: str) -> None:
     cells = (age < 90) & (values["deaths"] > 0) & (values["exposure"] > 0)
-    if cells.sum() >= 3 and np.mean(values["deaths"][cells] > values["exposure"][cells]) > 0.5:
+    if cells.sum() >= 3 and (cells & (values["deaths"] > values["exposure"])).sum() > 0.5 * cells.sum():
         warn(
             f"{source}: deaths exceed exposure at most ages; are the columns swapped, or is exposure in thousands?",
             DataWarning,

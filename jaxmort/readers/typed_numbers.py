@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data.keys import coded
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import place
 from jaxmort.remedies import option
@@ -83,20 +84,28 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
 
 
 def _distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
-    codes, cells = pd.factorize(column)
+    codes, cells = coded(column)
     return codes, np.asarray(cells, dtype=object)
 
 
 def read_numbers(
-    column: pd.Series, source: str, decimal: str | None = None, likely: str | None = ".", counts: bool = False
+    column: pd.Series,
+    source: str,
+    decimal: str | None = None,
+    likely: str | None = ".",
+    counts: bool = False,
+    own: bool = False,
 ) -> np.ndarray:
     """A column as floats, NaN where missing.
 
     The decimal mark is `decimal`, or else the one that the column shows, or else `likely`. With none of them a
-    numeral such as 1.234 is refused. In `counts` a dash is refused too, since it may stand for zero.
+    numeral such as 1.234 is refused. In `counts` a dash is refused too, since it may stand for zero. A column
+    that is the reader's `own`, and not the user's, need not be copied.
     """
     if column.dtype.kind in "iuf":
-        return column.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
+        floats = column.to_numpy(dtype=np.float64, na_value=np.nan, copy=not own)
+        floats.flags.writeable = True
+        return floats
     codes, cells = _distinct(column)
 
     def where(code: int) -> str:
@@ -162,7 +171,9 @@ def read_labels(column: pd.Series, decimal: str | None, likely: str | None) -> p
         return pd.Series(np.array([word.lower() == "true" for word in words], dtype=bool)[codes], index=column.index)
     texts = np.array([*(word or None for word in words), None], dtype=object)
     if 2 * len(words) > len(codes):
-        return pd.Series(texts[codes], index=column.index, dtype=object)
+        return pd.Series(texts[codes], index=column.index)
     # Categories keep millions of rows small, and quick to group.
     tidy, names = pd.factorize(texts)
-    return pd.Series(pd.Categorical.from_codes(tidy[codes], pd.Index(names, dtype=object)), index=column.index)
+    return pd.Series(
+        pd.Categorical.from_codes(tidy.astype(codes.dtype)[codes], pd.Index(names, dtype=object)), index=column.index
+    )
