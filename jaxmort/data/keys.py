@@ -52,7 +52,8 @@ def coded(column: pd.Series) -> tuple[np.ndarray, pd.Index]:
 def _joint(codes: Sequence[np.ndarray], rows: int) -> tuple[np.ndarray, int]:
     """A number for each combination of codes, in sorted order, and a bound on those numbers."""
     sizes = [int(column.max(initial=0)) + 1 for column in codes]
-    joint, span = np.zeros(rows, dtype=np.int32 if math.prod(sizes) < 2**31 else np.int64), 1
+    joint: np.ndarray = np.zeros(rows, dtype=np.int32 if math.prod(sizes) < 2**31 else np.int64)
+    span = 1
     for column, size in zip(codes, sizes):
         if span * size > 2**62:
             joint, span = pd.factorize(joint, sort=True)[0], rows

@@ -40,6 +40,7 @@ def _words(entry: str) -> str:
     return _any_of(map(_clean, phrases(entry)))
 
 
+BLANKS = ("", "NA", "NaN", "nan", ".", "..", ":")  # the usual ways to write that a number is missing
 _NUMBER = r"(\d{1,9}(?:[.,]\d{1,17})?)"
 _PLAIN = re.compile(r"-?\d+(?:\.\d*)?(?:[eE][-+]?\d+)?")
 _SINGLE = re.compile(_NUMBER)
@@ -130,7 +131,7 @@ def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
         codes, labels = pd.factorize(column)
         cells = [age_of(label) for label in labels]
         for code, cell in enumerate(cells):
-            if labels[code] == "":
+            if labels[code] in BLANKS:
                 cells[code] = np.nan, np.nan
             elif cell is None or cell[1] <= 0:
                 raise InputError(

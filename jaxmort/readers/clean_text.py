@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmort.readers.age_labels import BLANKS
 from jaxmort.readers.typed_numbers import evident_mark
 
 _WINDOW_BYTES = 2**16  # scanned at a time, to stay in the processor's cache
 _PIECE_BYTES = 2**22  # parsed at a time
 _THREADS = 8
-_EMPTY = ["", "NA", "NaN", "nan", ".", "..", ":"]
 _LONGEST_WHOLE = 15  # digits; more may be an identifier, which a float would round
 # Before 3.1, pandas is off in the last digit unless it is asked not to be.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
@@ -73,7 +73,7 @@ def _plan(sample: Sequence[Sequence[str]], separator: str, mark: str) -> _Plan:
     numeral = re.compile(rf"-?(0|[1-9]\d{{0,{_LONGEST_WHOLE - 1}}})([{mark}]\d+)?([eE][-+]?\d+)?", re.ASCII)
     numbers, identifiers = set(), set()
     for i, column in enumerate(zip(*sample)):
-        cells = {cell.strip() for cell in column}.difference(_EMPTY)
+        cells = {cell.strip() for cell in column}.difference(BLANKS)
         if cells and mark != separator and all(map(numeral.fullmatch, cells)):
             numbers.add(i)
         elif 2 * len(cells) > len(sample):
@@ -152,7 +152,7 @@ def _narrowed(numbers: np.ndarray) -> np.ndarray:
 
 def _parse_piece(piece: bytes, plan: _Plan) -> list[Any]:
     types = {i: object if i in plan.identifiers else "category" for i in range(plan.width) if i not in plan.numbers}
-    frame = _read_csv(piece, plan, dtype=types, na_values=dict.fromkeys(plan.numbers, _EMPTY))
+    frame = _read_csv(piece, plan, dtype=types, na_values=dict.fromkeys(plan.numbers, BLANKS))
     _check_fields(piece, frame, plan)
     if odd := _not_numbers(piece, frame, plan):
         raise _NotNumbersError(*odd)
@@ -180,8 +180,11 @@ def _pieces(text: bytes, start: int) -> Iterator[slice]:
 
 
 def _parse(text: bytes, start: int, plan: _Plan) -> pd.DataFrame:
+    def parse(lines: slice) -> list[Any]:
+        return _parse_piece(text[lines], plan)
+
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        columns = list(zip(*pool.map(lambda lines: _parse_piece(text[lines], plan), _pieces(text, start))))
+        columns = list(zip(*pool.map(parse, _pieces(text, start))))
     # The pieces of each column are let go as soon as they are joined.
     return pd.DataFrame({i: _joined(columns.pop(0)) for i in range(plan.width)}, copy=False)
 

@@ -99,17 +99,22 @@ def read_cell(text: str, options: Options, sexes: Mapping[str, str] | None = Non
         return Heading(keys={"sex": sexes[text]}, words=("",))
     # "Total deaths" is one name, unless there are deaths of each sex beside it.
     one_of_the_sexes = sexes and plain(text).startswith("total") and not options.role_named(text)
-    if (_role(text, options) and not one_of_the_sexes) or key_name(text):
-        return Heading(text, _role(text, options), words=("",))
+    whole = Heading(text, _role(text, options), words=("",))
+    # The words after a scale are no part of the name, and may hold a year or a sex.
+    open_ended = one_of_the_sexes or (stated_scale(text) and not options.role_named(text))
+    if (whole.role and not open_ended) or key_name(text):
+        return whole
     keys: dict[str, Any] = {}
     rest = "" if as_year(text) else re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", text)
     if not rest and text:
         keys["year"] = as_year(text)
     elif len(years := list(YEAR.finditer(rest))) == 1:
         keys["year"], rest = as_year(years[0][0]), _without(rest, *years[0].span())
-    if not _role(rest, options) or one_of_the_sexes or as_sex(rest):
+    if not _role(rest, options) or open_ended or as_sex(rest):
         sex, rest = _take_sex(rest, options)
         keys |= {"sex": sex} if sex else {}
+    if whole.role and not sexes and keys in ({}, {"sex": "total"}):
+        return whole
     if (role := _role(rest, options)) and role not in RECORD_ROLES:
         return Heading(rest, role, keys, ("",))
     name, words = _take_quantity(rest, options)
@@ -120,7 +125,7 @@ def _sexes_in_row(cells: Collection[str], options: Options) -> dict[str, str]:
     """A lone `m` is a rate and `b` nothing; beside `f` they are sexes."""
     sexes = sexes_among(cells)
     shown = {sex for cell, sex in sexes.items() if plain(cell) != "m"}
-    shown |= {read_cell(cell, options).keys.get("sex") for cell in cells if len(cell) > 1}
+    shown |= {read_cell(cell, options).keys.get("sex", "") for cell in cells if len(cell) > 1}
     return (sexes or {"": ""}) if shown & {"female", "male"} else {}
 
 

@@ -5,16 +5,17 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.key_finding import USUAL_KEYS
 from jaxmort.data.vocabulary import QUANTITIES, is_aside, is_derived, is_term, plain, role_of, words_of
 from jaxmort.errors import DataWarning, warn
-from jaxmort.readers.column_names import read_cell
+from jaxmort.readers.age_labels import age_of
+from jaxmort.readers.column_names import key_name, read_cell
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.raw_table import is_numeric
 from jaxmort.readers.typed_numbers import is_number
 from jaxmort.remedies import option
 
 JUDGED_ROWS = 5000  # the first rows, which are enough to judge by
+_WIDE_STEP, _WIDEST_GROUP = 4, 20  # years
 _ABRIDGED = [0, 1, 5, 10]
 _FUNCTIONS_OF_A_LIFE_TABLE = 3
 # Among the middle 90% of a species' adults, the heaviest is not this many times the lightest.
@@ -43,7 +44,7 @@ def doubt_spaced_qx(
 ) -> None:
     """Probabilities at every fifth or tenth age may each be for one year, or for all the years to the next age."""
     ages = np.unique(age[:JUDGED_ROWS][np.isnan(width[:JUDGED_ROWS])])
-    if len(ages) < 2 or (step := np.median(np.diff(ages))) < 5:
+    if len(ages) < 2 or (step := np.sort(np.diff(ages))[(len(ages) - 1) // 2]) < _WIDE_STEP:
         return
     if lx is not None:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -83,6 +84,13 @@ def _is_counter(column: pd.Series, age: np.ndarray) -> bool:
     return bool(len(values) > 2 and (numbered or (steps == 1).all() or np.ptp(values - age) == 0))
 
 
+def _agrees(column: pd.Series, age: np.ndarray) -> bool:
+    """Whether a second column of ages, perhaps of their groups or midpoints, keeps close to the first."""
+    codes, cells = pd.factorize(column)
+    starts = np.array([*((age_of(cell) or [np.nan])[0] for cell in cells), np.nan])[codes]
+    return not (np.abs(starts - age[: len(starts)]) >= _WIDEST_GROUP).any()
+
+
 def unread_columns(frame: pd.DataFrame, used: dict[str, str], age: np.ndarray, options: Options) -> list[str]:
     """The columns of numbers that the user may have meant to be read, going by a table's first rows.
 
@@ -97,12 +105,14 @@ def unread_columns(frame: pd.DataFrame, used: dict[str, str], age: np.ndarray, o
     unread = []
     for name in frame.columns:
         column, role = frame[name], role_of(name)
-        if name in used.values() or plain(name) in USUAL_KEYS or is_aside(name) or is_derived(name):
+        if name in used.values() or key_name(name) or is_aside(name) or is_derived(name):
             continue
         cells = [cell for cell in column.dropna().unique() if cell != ""]
         if not cells or not (is_numeric(column) or 2 * sum(map(is_number, cells[:100])) > len(cells[:100])):
             continue
-        if role:
+        if role == "age":
+            doubtful = not _agrees(column, age)
+        elif role:
             rival = role in used and role in QUANTITIES and not column.equals(frame[used[role]])
             doubtful = rival and not options.columns.get(role) and len(words_of(name)[0]) > 2 * life_table
         else:

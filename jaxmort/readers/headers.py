@@ -54,14 +54,16 @@ def _numbers_columns(row: Row) -> bool:
     return counted and len(cells) > 1 and (len(cells) >= _NUMBERED or cells[0] == "(1)")
 
 
-def _is_data(row: Row, options: Options) -> bool:
+def _is_data(row: Row, neighbours: Sequence[Row], options: Options) -> bool:
     """Whether a row has figures or ages, other than the years and ages that head columns."""
     figures = [cell for cell in row if cell and (is_number(cell) or parse_age(cell))]
     if all(map(as_year, figures)):
         return bool(figures) and is_total(row[0])
     if sum(map(bool, row)) == 1 or _has_ages_across(row) or _numbers_columns(row):
         return False
-    return not any(len(cell) > 1 and _names_age(cell, options) for cell in row)
+    # A column may say "Age group" in every row.
+    named = [i for i, cell in enumerate(row) if len(cell) > 1 and _names_age(cell, options)]
+    return all(any(other[i : i + 1] == row[i : i + 1] for other in neighbours) for i in named)
 
 
 def _rank(stacks: Sequence[Sequence[str]], options: Options) -> int:
@@ -103,20 +105,23 @@ def _joins_from_above(row: Row, stacks: Sequence[tuple[str, ...]], rank: int, op
         return True
     if not any(row[1:]):
         return False
-    if _repeated(stacks) or (age is not None and any(i > age for i in unnamed) and sum(map(bool, row)) > 2):
+    if _repeated(stacks) and any(row[_repeated(stacks) :]):
+        return True
+    if age is not None and any(i > age for i in unnamed) and sum(map(bool, row)) > 2:
         return True
     if row[0] and not key_name(row[0]) and not _names_age(row[0], options):
         return False
     labels = {cell for cell in row[1:] if cell and not key_name(cell) and not _names_age(cell, options)}
     headings = [read_cell(cell, options) for cell in labels]
-    if rank == COMPLETE:
+    if rank == COMPLETE or (age is not None and _names_age(row[0], options)):
         return len(labels) > 1 and all(heading.keys for heading in headings)
     return len(labels) > 1 or any(heading.keys or heading.role in VALUES for heading in headings)
 
 
-def _repeated(stacks: Sequence[tuple[str, ...]]) -> bool:
-    named = [stack for stack in stacks if any(stack)]
-    return len(set(named)) < len(named)
+def _repeated(stacks: Sequence[tuple[str, ...]]) -> int:
+    """The first column whose heading has come before, or 0 if there is none."""
+    first: dict[tuple[str, ...], int] = {}
+    return next((i for i, stack in enumerate(stacks) if any(stack) and first.setdefault(stack, i) < i), 0)
 
 
 def _joins_from_below(row: Row, stacks: Sequence[tuple[str, ...]], rank: int, options: Options) -> bool:
@@ -154,9 +159,10 @@ def _header_among(rows: Sequence[Row], run: Sequence[int], options: Options) -> 
 def find_header(cells: Sequence[Sequence[Any]], options: Options) -> Header:
     """The first header that has ages, or else the likeliest. A header stands above figures, and has none itself."""
     rows = [[cell_text(cell) for cell in row[: limits.COLUMNS]] for row in cells[:HEADER_ROWS]]
-    best, run, figures = Header(0, [0], 1), [], False
+    best, figures = Header(0, [0], 1), False
+    run: list[int] = []
     for i, row in enumerate(rows):
-        if _is_data(row, options):
+        if _is_data(row, rows[max(i - 1, 0) : i] + rows[i + 1 : i + 2], options):
             figures = True
             if run and (found := _header_among(rows, run, options)).rank > best.rank:
                 numbered = found.body < i and _numbers_columns(rows[found.body])

@@ -28,7 +28,7 @@ class Indicator(NamedTuple):
 
 def best_quantities(held: Collection[str | None], options: Options) -> list[str]:
     """Of the quantities at hand, those that the user asks for, or else counts, or else the first of the rates."""
-    held = {role for role in held if role not in options.columns or options.columns[role] is not None}
+    held = {role for role in held if role and options.columns.get(role, role) is not None}
     exposure = [role for role in ("exposure", "population") if role in held][:1]
     asked = [role for role in QUANTITIES if options.columns.get(role) or role == options.quantity]
     if rates := [role for role in asked if role in RATES]:

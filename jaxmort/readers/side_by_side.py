@@ -14,7 +14,7 @@ from jaxmort.readers.age_labels import age_of, is_age, place
 from jaxmort.readers.column_names import VALUES, Heading, key_name, read_headings
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.raw_table import Table, distinct_names, each_cell, is_numeric, some_names, written
-from jaxmort.readers.typed_numbers import is_number
+from jaxmort.readers.typed_numbers import is_missing, is_number
 
 SAMPLE_ROWS = 1000  # by which a column's kind is judged
 _OLDEST_YEARS = 130
@@ -30,6 +30,11 @@ class Block(NamedTuple):
 def has_figures(column: pd.Series) -> bool:
     """Whether a column holds numbers, going by its first rows."""
     return is_numeric(column) or any(map(is_number, column.iloc[:SAMPLE_ROWS].unique()))
+
+
+def has_labels(column: pd.Series) -> bool:
+    """Whether a column holds words and no numbers, going by its first rows."""
+    return not has_figures(column) and not all(map(is_missing, column.iloc[:SAMPLE_ROWS].dropna().unique()))
 
 
 def _starts(column: pd.Series) -> np.ndarray:
@@ -78,15 +83,26 @@ def _is_of_values(heading: Heading) -> bool:
     return heading.role in VALUES or not (heading.name or is_aside(heading.words[-1]) or is_derived(heading.words[-1]))
 
 
+def _columns_of_figures(block: dict[str, Heading], frame: pd.DataFrame) -> dict[str, Heading]:
+    """The columns to the right of the ages that hold no labels. They may be empty."""
+    roles = [heading.role for heading in block.values()]
+    names = list(block)[roles.index("age") + 1 if "age" in roles else 0 :]
+    return {
+        name: block[name]
+        for name in names
+        if block[name].role != "age" and not key_name(block[name].name) and not has_labels(frame[name])
+    }
+
+
 def _name_groups(blocks: list[dict[str, Heading]], frame: pd.DataFrame) -> None:
     """Make a key of each row of the header whose words tell columns of the same quantity apart."""
+    figures = [_columns_of_figures(block, frame) for block in blocks]
     columns = [
         (number, name, heading)
-        for number, block in enumerate(blocks)
+        for number, block in enumerate(figures)
         for name, heading in block.items()
         if _is_of_values(heading) and (heading.name or heading.keys or sum(map(bool, heading.words)) > 1)
     ]
-    columns = [column for column in columns if has_figures(frame[column[1]])]
     if any(heading.role and not heading.qualified for *_, heading in columns):
         columns = [column for column in columns if column[2].role and not column[2].qualified]
     levels = list(range(len(columns[0][2].words))) if columns else []
@@ -104,11 +120,12 @@ def _name_groups(blocks: list[dict[str, Heading]], frame: pd.DataFrame) -> None:
         if distinct(rest) == distinct(levels) and (only_sex or not varies):
             levels = rest
     for count, level in enumerate(levels, 1):
-        for block in blocks:
+        key = "group" if count == 1 else f"group_{count}"
+        for block in figures:
             if any(heading.words[level] for heading in block.values() if _is_of_values(heading)):
                 for name, heading in block.items():
-                    if heading.role != "age" and (heading.words[level] or heading.keys):
-                        heading.keys["group" if count == 1 else f"group_{count}"] = heading.words[level] or name.strip()
+                    if heading.words[level] or heading.keys:
+                        heading.keys[key] = heading.words[level] or name.strip()
 
 
 def _without_repeated_headers(table: Table, age: str) -> Table:
@@ -158,13 +175,12 @@ def _related(blocks: list[Block]) -> list[Block]:
     main = next((block for block in blocks if any(h.role in VALUES or h.keys for h in block.headings.values())), None)
     kept = [block for block in blocks if _kind(block) == _kind(main or blocks[0])]
     source = blocks[0].table.source
-    for block in blocks:
-        if not any(block is other for other in kept):
-            warn(
-                f"{source}: left out the columns {some_names(list(block.headings))}, which have ages of their own "
-                "and are unlike the others; to read them, put them in a file or sheet of their own",
-                DataWarning,
-            )
+    if left_out := [name for block in blocks if _kind(block) != _kind(kept[0]) for name in block.headings]:
+        warn(
+            f"{source}: left out the columns {some_names(left_out)}, which have ages of their own and are unlike "
+            "the others; to read them, put them in a file or sheet of their own",
+            DataWarning,
+        )
     for left, right in pairwise(kept):
         labels = [
             [(h.role, h.keys) for h in block.headings.values() if h.role in VALUES or h.keys] for block in (left, right)

@@ -51,6 +51,11 @@ def is_number(cell: object) -> bool:
     return isinstance(cell, Real | Decimal) and cell == cell
 
 
+def is_missing(cell: object) -> bool:
+    """Whether a cell says that its number is missing or withheld."""
+    return str(cell).strip().lower() in _MISSING | _WITHHELD
+
+
 def evident_mark(cells: Iterable[Any]) -> str | None:
     """The decimal mark, going by the first numeral that can be read in one way only."""
     for cell in cells:

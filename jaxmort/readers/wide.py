@@ -27,7 +27,7 @@ from jaxmort.readers.indicators import by_indicator, find_indicator
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.merged_labels import filled_outline
 from jaxmort.readers.raw_table import Table, distinct_names, is_numeric, some_names
-from jaxmort.readers.side_by_side import SAMPLE_ROWS, Block, blocks_of, has_figures
+from jaxmort.readers.side_by_side import SAMPLE_ROWS, Block, blocks_of, has_figures, has_labels
 from jaxmort.remedies import option
 
 _FIGURE = "value"  # the name of the stacked columns until it is known what they hold
@@ -83,7 +83,7 @@ def _with_quantities(table: Table, headings: Headings) -> Table:
     keyed = {name: heading for name, heading in headings.items() if heading.keys}
     columns = _alike(table, keyed, {name: heading for name, heading in keyed.items() if heading.role in VALUES})
     spelling: dict[Any, str] = {}
-    moves = {}
+    moves: dict[str, tuple[dict[str, Any], str]] = {}
     for name, heading in columns.items():
         own = heading.name or heading.words[-1] or name
         new = spelling.setdefault((meaning(own), stated_scale(own)) if meaning(own) else own.casefold(), own)
@@ -105,6 +105,7 @@ def _across(table: Table, headings: Headings, options: Options, known: bool) -> 
     """The columns that are a population each, or an age each, with their keys. `known`: their quantity is."""
     frame = table.frame
     free = {name: heading for name, heading in headings.items() if _may_be_population(heading, options)}
+    free = {name: heading for name, heading in free.items() if not has_labels(frame[name])}
     if not any(role_of(name) == "age" or options.role_named(name) == "age" for name in frame.columns):
         ages = {name: h for name, h in free.items() if parse_age(h.words[-1]) and not as_year(h.words[-1])}
         for heading in ages.values():
@@ -197,7 +198,9 @@ def _lengthen(block: Block, options: Options) -> list[Table]:
             for name, h in across.items()
         }
         table, value = _stack(table, moves), _FIGURE
-        if skipped := [name for name, h in headings.items() if name not in across and (h.keys or h.role)]:
+        if skipped := [
+            name for name, h in headings.items() if name not in across and (h.keys or h.role) and name in table.frame
+        ]:
             warn(f"{table.source}: left out the columns {some_names(skipped)}, which are unlike the rest", DataWarning)
             table = replace(table, frame=table.frame.drop(columns=skipped))
     if column:

@@ -36,7 +36,10 @@ def _objects(content: Content) -> dict[str, Any]:
     workspace = bool(_WORKSPACE.match(content.raw))
     # A tibble or a data.table is a data frame as well, and rdata would warn of each.
     plain = rdata.conversion.DEFAULT_CLASS_MAP["data.frame"]
-    classes = {**rdata.conversion.DEFAULT_CLASS_MAP, **dict.fromkeys(["tbl_df", "spec_tbl_df", "data.table"], plain)}
+    classes: dict[Any, Any] = {
+        **rdata.conversion.DEFAULT_CLASS_MAP,
+        **dict.fromkeys(["tbl_df", "spec_tbl_df", "data.table"], plain),
+    }
     with damage_reported(content.source, "R data"):
         parsed = rdata.parser.parse_data(content.raw, extension=".rda" if workspace else ".rds")
         found = rdata.conversion.convert(parsed, classes, default_encoding=content.options.encoding or "utf-8")

@@ -1,0 +1,81 @@
+"""Where a table can be read in two ways, the reader says which it took; and it keeps quiet where it cannot."""
+
+import pytest
+from made_files import at, grid, ods, read, xls, xlsx
+
+RATES = grid("age,mx\n60,0.01\n61,0.02")
+
+
+def records(*weights):
+    return "exit,event,weight\n" + "".join(f"70,1,{weight}\n" for weight in weights)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("age,qx\n55,0.009\n65,0.024\n75,0.06\n", "10 years apart"),
+        ("age,qx,lx\n0,0.01,1000\n1,0.001,990\n5,0.001,986\n10,0.001,981\n15,0.002,976\n", "5 years apart"),
+        ("age,mx\n0.5,0.01\n1.5,0.02\n2.5,0.03\n", "midpoints"),
+        ("age,mx\n62.5,0.01\n67.5,0.02\n72.5,0.03\n", "midpoints"),
+        ("age,mx\n62,0.01\n67,0.02\n72,0.03\n", "midpoints"),
+        ("mid_age,mx\n55,0.01\n65,0.02\n", "midpoints"),
+        (records(61.2, 88.4, 102.7), "body weight"),
+        (records(24, 31, 28, 35), "body weight"),
+    ],
+)
+def test_a_doubt_is_stated(text, words):
+    assert words in read(text)[1]
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("age,width,qx\n55,1,0.009\n65,1,0.024\n", {}),
+        ("age,qx\n55-64,0.09\n65-74,0.24\n", {}),
+        ("age,nqx\n55,0.09\n65,0.24\n", {}),
+        ("age,qx,lx\n55,0.1,1000\n65,0.2,900\n75,0.5,720\n", {}),
+        ("age,qx\n0,0.01\n1,0.002\n5,0.001\n10,0.001\n15,0.002\n", {}),
+        ("age,mx\n55,0.01\n65,0.02\n75,0.05\n", {}),
+        (records(1, 3, 2, 1), {}),
+        (records(12, 340, 95, 1200), {}),
+        (records(61.2, 88.4), {"columns": {"weight": "weight"}}),
+        (records(61.2, 88.4), {"columns": {"weight": None}}),
+    ],
+)
+def test_a_settled_reading_is_not(text, options):
+    assert not read(text, **options)[1]
+
+
+@pytest.mark.parametrize("save", [xlsx, ods])
+def test_a_formula_with_no_stored_value(save):
+    content = save({"a": [["age", "deaths", "exposure"], [60, 10, 1000], [61, "=5+6", 1000]]})
+    if save is ods:
+        import io
+        import re
+        import zipfile
+
+        from made_files import zipped
+
+        with zipfile.ZipFile(io.BytesIO(content)) as book:
+            parts = {name: book.read(name) for name in book.namelist()}
+        cell = rb"<table:table-cell[^>]*><text:p>=5\+6</text:p></table:table-cell>"
+        content = zipped(
+            parts | {"content.xml": re.sub(cell, b'<table:table-cell table:formula="of:=5+6"/>', parts["content.xml"])}
+        )
+    data, said = read(content)
+    assert at(data, 60) == {(): (10, 1000)}
+    assert "a formula with no stored value" in said
+
+
+def test_an_error_in_a_cell():
+    assert "line 3: '#DIV/0!' in column 'mx' is taken as missing" in read(xlsx({"a": [*RATES[:2], [61, "#DIV/0!"]]}))[1]
+
+
+@pytest.mark.parametrize("save", [xlsx, xls])
+def test_a_hidden_sheet(save):
+    content = save({"Final": RATES, "Draft": grid("age,mx\n60,0.5\n61,0.6")}, hidden=["Draft"])
+    data, said = read(content)
+    assert at(data, 60) == {(): 0.01}
+    assert "left out the hidden sheet 'Draft'; sheet='Draft'" in said
+    data, said = read(content, sheet="Draft")
+    assert (at(data, 60), said) == ({(): 0.5}, "")
