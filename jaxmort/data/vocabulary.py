@@ -54,7 +54,8 @@ def _by_plain_form(*entries: str) -> dict[str, Meaning]:
 _MEANINGS = _by_plain_form(*ROLES, *_OTHER_MEANINGS)
 _TERMS = _by_plain_form("sex", "year", "indicator", "unit", "value", "number", "rate")
 _SEXES = _by_plain_form("female", "male", "both")
-_DERIVED, _ASIDES, _TOTALS = (_by_plain_form(entry) for entry in ("derived", "aside", "total"))
+_DERIVED, _ASIDES, _BOUNDS, _TOTALS = (_by_plain_form(entry) for entry in ("derived", "aside", "bound", "total"))
+_DERIVED_PHRASES = tuple(phrase for phrase in _DERIVED if len(phrase) > 10)
 _EVENTS = ("event", "death", "died", "dead", "status")
 _SCALE = re.compile(
     rf"(?:(?:{'|'.join(phrases('per'))})\.?|/|×|\*|\bx)[ _]?"
@@ -95,16 +96,18 @@ def _listed(name: str) -> Meaning | None:
 
 def _described(name: str) -> Meaning | None:
     """The meaning of a name with its symbol, as in `Death rate (mx)`, or of `Number surviving to age x`."""
-    if any(word in _ASIDES for word in words_of(name) if word != "expectancy"):
+    if any(word in _ASIDES or word in _BOUNDS for word in words_of(name) if word != "expectancy"):
         return None
     if first := _SYMBOL_FIRST.match(name):
         return _listed(first[1])
     if last := _SYMBOL_LAST.fullmatch(name):
         word, symbol = _listed(last[1]), _listed(last[2] or last[3])
-        if word and symbol:
+        if word and symbol and (word.role == "age") == (symbol.role == "age"):
             return word if symbol.role in ("ex", "population") or word.role == "years_lived" else symbol
         if symbol and last[2] and len(last[2]) > 1 and symbol.role in (*RATES, "years_lived", "ex"):
             return symbol
+    if name.endswith(" x") and (found := _listed(name[:-2])) and found.role == "age":
+        return found
     found = _listed(_AT_AN_AGE.sub("", name))
     return found if found and found.role in (*QUANTITIES, "years_lived") else None
 
@@ -118,12 +121,17 @@ def meaning(name: str) -> Meaning | None:
     multiple = _MULTIPLE.fullmatch(name.casefold())
     stem = multiple[2] if multiple else _SCALE.split(name.casefold())[0].rstrip(" ([,")
     found = _listed(stem) or _described(stem)
-    if not found or is_aside(name):
+    if not found or any(word in _ASIDES or word in _BOUNDS for word in words_of(name)):
         return None
     # Deaths per 1,000 are a rate, but deaths in percent may be a share of all deaths.
     if found.role == "deaths" and scale > 100:
         return _MEANINGS["deathrate"]
     return found if found.role in ("mx", "qx") else None
+
+
+def is_symbol(name: str) -> bool:
+    """Whether a name is a life table's symbol, such as `qx` or `nLx`."""
+    return bool(re.fullmatch(_SYMBOL, name.strip()))
 
 
 def role_of(name: str) -> str | None:
@@ -145,14 +153,17 @@ def is_term(name: object, *entries: str) -> bool:
 
 def is_aside(name: str) -> bool:
     """Whether a name marks an error, a bound, a code or another figure that only accompanies the data."""
-    return any(word in _ASIDES for word in words_of(name))
+    words = words_of(name)
+    others = "".join(word for word in words if word not in _BOUNDS and not word.isdigit())
+    bounded = any(word in _BOUNDS for word in words) and (not others or others in _MEANINGS)
+    return bounded or any(word in _ASIDES for word in words)
 
 
 def is_derived(name: str) -> bool:
     """Whether a name is that of a life table's function that cannot be fitted, such as `Tx` or life expectancy."""
     symbol = _SYMBOL_FIRST.match(name) or re.search(rf"[(\[]({_SYMBOL})[)\]]\s*$", name[:200])
     forms = [name, _AT_AN_AGE.sub("", name[:200]), re.split(r"[(\[,]", name)[0], symbol[1] if symbol else ""]
-    return any(plain(form) in _DERIVED for form in forms)
+    return any(plain(form) in _DERIVED for form in forms) or plain(name).startswith(_DERIVED_PHRASES)
 
 
 def is_sum(label: object) -> bool:

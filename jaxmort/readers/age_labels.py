@@ -52,6 +52,15 @@ _UP_TO = re.compile(rf"(?:<=|≤|{_words('up_to')}) ?{_NUMBER}")
 _OPEN = re.compile(
     rf"{_NUMBER} ?(?:(?:&|{_words('and')})? ?(?:\+|{_words('over')})|-|\.\.\.)|_?(?:>=|≥|{_words('from')}) ?{_NUMBER}"
 )
+_PART_OF_YEAR = re.compile(r"(?:(\d{1,3}) ?(?:-|to) ?(\d{1,3})|(?:<|under) ?(\d{1,3})) ?(day|week|month)s?")
+_IN_YEARS = {"day": 1 / 365, "week": 7 / 365, "month": 1 / 12}
+_NEONATAL_DAYS = 28
+_NEONATAL = {
+    "early neonatal": "0-6 days",
+    "late neonatal": "7-27 days",
+    "neonatal": "0-27 days",
+    "post neonatal": "28-364 days",
+}
 _INFANT = re.compile(_words("infant"))
 _TOTAL = re.compile(rf"totals? ?,? ?\(?all ?\)?|{_words('total')}")
 _UNKNOWN = re.compile(_words("unknown"))
@@ -77,6 +86,9 @@ def parse_age(label: str) -> tuple[float, float] | None:
         return 0.0, _number(found[1] or "1")
     if found := _UP_TO.fullmatch(text):
         return 0.0, _number(found[1]) + 1
+    if found := _PART_OF_YEAR.fullmatch(_NEONATAL.get(text.replace("-n", " n"), text)):
+        first, end = (0, int(found[3])) if found[3] else (int(found[1]), int(found[2]) + 1)
+        return round(first * _IN_YEARS[found[4]], 12), round((end - first) * _IN_YEARS[found[4]], 12)
     if _INFANT.fullmatch(text):
         return 0.0, 1.0
     if found := _TO_UNDER.fullmatch(text) or _INTERVAL.fullmatch(text):
@@ -145,6 +157,9 @@ def read_ages(column: pd.Series, source: str) -> tuple[np.ndarray, np.ndarray]:
         low, high = table[ranges, 0], table[ranges].sum(axis=1) - 1
         if len(ranges) > 1 and (high > low).all() and np.isin(high[:-1], low).all():
             table[ranges, 1] -= 1
+        # After "<28 days", "1-5 months" starts where the neonatal period ends.
+        if np.isclose(table.sum(axis=1), neonatal := _NEONATAL_DAYS * _IN_YEARS["day"]).any():
+            table[np.isclose(table[:, 0], _IN_YEARS["month"])] += (neonatal - 1 / 12, 1 / 12 - neonatal)
         age, width = table[codes, 0], table[codes, 1]
     bad = ~((age >= 0) & (age <= limits.OLDEST))
     if bad.any():

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.vocabulary import as_sex, is_sum
+from jaxmort.data.vocabulary import as_sex, as_year, is_sum
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import is_age, is_total, is_unknown, place
 from jaxmort.readers.raw_table import Table, each_cell, is_numeric, written
@@ -52,6 +52,16 @@ def _subtotals(frame: pd.DataFrame, anchor: str, values: Sequence[str]) -> np.nd
     return marked
 
 
+def _refuse_years_as_headings(table: Table, anchor: str, values: Sequence[str]) -> None:
+    frame = table.frame
+    years = each_cell(frame[anchor], as_year)
+    if years.any() and not _any(frame[list(values)][years], is_number).any():
+        raise InputError(
+            f"{table.source}, {place(frame[anchor], years)}: a year stands among the ages as a heading; "
+            "put the year in a column of its own"
+        )
+
+
 def data_rows(table: Table, anchor: str, values: Sequence[str], by_age: bool = True) -> tuple[pd.DataFrame, str]:
     """The rows whose `anchor` column holds an age, and the text of the notes among the others.
 
@@ -61,6 +71,8 @@ def data_rows(table: Table, anchor: str, values: Sequence[str], by_age: bool = T
     aged = column.notna().to_numpy() if column.dtype.kind in "iuf" else each_cell(column, is_age)
     if not aged.any():
         return frame, ""
+    if by_age and not table.typed and not is_numeric(column):
+        _refuse_years_as_headings(table, anchor, values)
     summed = _summed_row(frame, aged)
     aged = aged & ~summed
     subtotal = aged & _subtotals(frame, anchor, values) if by_age else np.zeros(len(frame), dtype=bool)

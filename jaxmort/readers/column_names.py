@@ -14,6 +14,8 @@ from jaxmort.data.vocabulary import (
     as_year,
     is_aside,
     is_derived,
+    is_symbol,
+    is_term,
     plain,
     role_of,
     sexes_among,
@@ -70,6 +72,7 @@ def _take_sex(text: str, options: Options) -> tuple[str | None, str]:
     for size in range(_LONGEST_SEX, 0, -1):
         spans = [(first.start(), last.end()) for first, last in zip(words, words[size - 1 :])]
         found = [(start, end) for start, end in spans if end - start > 1 and as_sex(text[start:end])]
+        found = [span for span in found if not text[: span[1]].lower().endswith("of man")]
         # In "Males, total" the total is of something else.
         found = [span for span in found if as_sex(text[slice(*span)]) != "total"] or found
         if len(found) == 1:
@@ -83,13 +86,11 @@ def _take_sex(text: str, options: Options) -> tuple[str | None, str]:
 
 def _take_quantity(text: str, options: Options) -> tuple[str, str]:
     """A quantity at either end of the text, and the other words."""
-    if not is_aside(text) and not is_derived(text):
-        for gap in re.finditer(r"[\s_.,:]+", text):
-            left, right = text[: gap.start()], text[gap.end() :]
-            for name, words in ((left, right), (right, left)):
-                if len(name) > 1 and _role(name, options) in VALUES:
-                    return name, words.strip("()")
-    return "", text
+    gaps = [] if is_aside(text) or is_derived(text) else re.finditer(r"[\s_.,:]+", text)
+    halves = [(text[: gap.start()], text[gap.end() :]) for gap in gaps]
+    splits = [split for pair in halves for split in (pair, pair[::-1]) if len(split[0]) > 1]
+    known = [(name, words.strip("()")) for name, words in splits if _role(name, options) in VALUES]
+    return max(known, key=lambda split: len(split[0]), default=("", text))
 
 
 def read_cell(text: str, options: Options, sexes: Mapping[str, str] | None = None) -> Heading:
@@ -100,8 +101,8 @@ def read_cell(text: str, options: Options, sexes: Mapping[str, str] | None = Non
     # "Total deaths" is one name, unless there are deaths of each sex beside it.
     one_of_the_sexes = sexes and plain(text).startswith("total") and not options.role_named(text)
     whole = Heading(text, _role(text, options), words=("",))
-    # The words after a scale are no part of the name, and may hold a year or a sex.
-    open_ended = one_of_the_sexes or (stated_scale(text) and not options.role_named(text))
+    # A long name is known by its beginning, and may go on to a year or a sex.
+    open_ended = one_of_the_sexes or (len(_WORD.findall(text)) > 1 and not options.role_named(text))
     if (whole.role and not open_ended) or key_name(text):
         return whole
     keys: dict[str, Any] = {}
@@ -113,7 +114,7 @@ def read_cell(text: str, options: Options, sexes: Mapping[str, str] | None = Non
     if not _role(rest, options) or open_ended or as_sex(rest):
         sex, rest = _take_sex(rest, options)
         keys |= {"sex": sex} if sex else {}
-    if whole.role and not sexes and keys in ({}, {"sex": "total"}):
+    if whole.role and (not keys or (not sexes and keys == {"sex": "total"}) or not _role(rest, options)):
         return whole
     if (role := _role(rest, options)) and role not in RECORD_ROLES:
         return Heading(rest, role, keys, ("",))
@@ -130,11 +131,14 @@ def _sexes_in_row(cells: Collection[str], options: Options) -> dict[str, str]:
 
 
 def _merged(cells: Sequence[Heading], texts: Sequence[str], options: Options) -> Heading:
-    """One heading from those of its rows. The user's name counts first, then age, then the lowest."""
+    """One heading from those of its rows. The user's name counts first, then age, then a symbol, then the lowest."""
 
-    def merit(level: int) -> tuple[bool, bool, bool, bool, int]:
+    def merit(level: int) -> tuple[int, ...]:
         cell = cells[level]
-        return bool(options.role_named(cell.name)), cell.role == "age", bool(cell.role), not cell.qualified, level
+        # Under `Deaths`, "rate" is the quantity; under anything else it is only the unit.
+        unit = is_term(cell.name, "rate") and all(other.role != "deaths" for other in cells)
+        first = bool(options.role_named(cell.name)), cell.role == "age", bool(cell.role)
+        return *first, not cell.qualified, is_symbol(cell.name), not unit, level
 
     named = [level for level, cell in enumerate(cells) if cell.name]
     best = cells[max(named, key=merit)] if named else Heading()

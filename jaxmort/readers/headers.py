@@ -97,10 +97,12 @@ def _age_column(stacks: Sequence[Sequence[str]], options: Options) -> int | None
     return next((i for i, stack in enumerate(stacks) if any(_names_age(cell, options) for cell in stack)), None)
 
 
-def _joins_from_above(row: Row, stacks: Sequence[tuple[str, ...]], rank: int, options: Options) -> bool:
+def _joins_from_above(row: Row, figures: Row, stacks: Sequence[tuple[str, ...]], rank: int, options: Options) -> bool:
     """Whether a row is part of the header below it, rather than a title."""
     age = _age_column(stacks, options)
-    unnamed = [i for i, cell in enumerate(row[: len(stacks)]) if cell and not any(stacks[i])]
+    unnamed = [
+        i for i, (cell, stack, figure) in enumerate(zip(row, stacks, figures)) if cell and figure and not any(stack)
+    ]
     if age is None and any(_names_age(row[i], options) for i in unnamed):
         return True
     if not any(row[1:]):
@@ -134,8 +136,8 @@ def _joins_from_below(row: Row, stacks: Sequence[tuple[str, ...]], rank: int, op
     return heads_new_column or any(map(stated_scale, cells)) or all(h.keys or h.role for h in headings)
 
 
-def _header_among(rows: Sequence[Row], run: Sequence[int], options: Options) -> Header:
-    """The header in a run of rows without figures. It grows from the lowest row that would do by itself."""
+def _header_among(rows: Sequence[Row], run: Sequence[int], figures: Row, options: Options) -> Header:
+    """The header in a run of rows above `figures`. It grows from the lowest row that would do by itself."""
     ranks: dict[int, int] = {}
     for i in reversed(run):
         ranks[i] = _rank([(cell,) for cell in rows[i]], options)
@@ -150,7 +152,7 @@ def _header_among(rows: Sequence[Row], run: Sequence[int], options: Options) -> 
     for i in [i for i in reversed(run) if i < core][: _DEEPEST - len(chosen)]:
         stacks = _stacks(rows, chosen)
         apart = i + 1 < chosen[0] and not _repeated(stacks)
-        if apart or not _joins_from_above(rows[i], stacks, rank, options):
+        if apart or not _joins_from_above(rows[i], figures, stacks, rank, options):
             break
         chosen.insert(0, i)
     return Header(max(rank, _rank(_stacks(rows, chosen), options)) if len(chosen) > 1 else rank, chosen, chosen[-1] + 1)
@@ -164,7 +166,7 @@ def find_header(cells: Sequence[Sequence[Any]], options: Options) -> Header:
     for i, row in enumerate(rows):
         if _is_data(row, rows[max(i - 1, 0) : i] + rows[i + 1 : i + 2], options):
             figures = True
-            if run and (found := _header_among(rows, run, options)).rank > best.rank:
+            if run and (found := _header_among(rows, run, row, options)).rank > best.rank:
                 numbered = found.body < i and _numbers_columns(rows[found.body])
                 best = found._replace(body=found.body + numbered)
             if best.rank >= AGES_BY_GROUPS:

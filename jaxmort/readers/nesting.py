@@ -7,7 +7,8 @@ from jaxmort.data.grids import patterns
 
 def _needless(start: np.ndarray, width: np.ndarray, empty: np.ndarray) -> np.ndarray:
     """Of one population's rows, the empty ones that overlap another, and the groups that their parts make up."""
-    end = start + np.where(np.isnan(width), 1, width)
+    # Parts of a year do not add up exactly.
+    start, end = np.round(start, 9), np.round(start + np.where(np.isnan(width), 1, width), 9)
     overlaps = (start[:, None] < end) & (start < end[:, None]) & ((start[:, None] != start) | (end[:, None] != end))
     needless = (empty > 0) & (overlaps & (empty == 0)).any(axis=1)
     for row in np.argsort(start - end, kind="stable"):

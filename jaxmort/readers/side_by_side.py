@@ -47,6 +47,11 @@ def _counts_like_ages(column: pd.Series) -> bool:
     return len(starts) >= 3 and starts.max() <= _OLDEST_YEARS and set(np.diff(starts)) <= {1, 4, 5, 10}
 
 
+def _called(name: str, headings: dict[str, Heading]) -> str:
+    """A column's name without the caption of its block."""
+    return headings[name].name or headings[name].words[-1] or name.strip()
+
+
 def _first_columns(table: Table, headings: dict[str, Heading]) -> list[int]:
     """Where each block begins: at an age column that has figures both before and after it."""
     names, frame = list(headings), table.frame
@@ -63,7 +68,7 @@ def _first_columns(table: Table, headings: dict[str, Heading]) -> list[int]:
         for i, name in enumerate(names)
         if i not in ages and not key_name(headings[name].name) and has_figures(frame[name])
     ]
-    firsts, last = [0], ages[0]
+    firsts, last, stub = [0], ages[0], {_called(name, headings) for name in names[: ages[0]]}
     for age, following in pairwise([*ages[1:], len(names)]):
         before = [i for i in figures if last < i < age]
         if not before or not any(age < i < following for i in figures):
@@ -73,7 +78,7 @@ def _first_columns(table: Table, headings: dict[str, Heading]) -> list[int]:
         gaps = [i for i in range(before[0] + 1, age + 1) if names[i] in table.after_gap]
         if repeats or gaps or not same_ages:
             # The keys to the left of a block's ages are its own.
-            own = [i for i in range(before[-1] + 1, age) if names[i].strip() in map(str.strip, names[: ages[0]])]
+            own = [i for i in range(before[-1] + 1, age) if _called(names[i], headings) in stub]
             firsts.append(gaps[-1] if gaps and gaps[-1] > before[-1] else min(own, default=age))
             headings[names[age]].role, last = "age", age
     return firsts
@@ -147,7 +152,8 @@ def _without_repeated_headers(table: Table, age: str) -> Table:
 
 def _cut(table: Table, own: dict[str, Heading], shared: dict[str, Heading]) -> Block:
     """One block, with the keys that stand only to the left of the first."""
-    shared = {name: heading for name, heading in shared.items() if name.strip() not in map(str.strip, own)}
+    repeated = {_called(name, own) for name in own}
+    shared = {name: heading for name, heading in shared.items() if _called(name, shared) not in repeated}
     rows = np.any([written(table.frame[name]) for name in own], axis=0)
     headings = shared | own
     names = distinct_names([h.name or "age" if h.role == "age" else name.strip() for name, h in headings.items()])

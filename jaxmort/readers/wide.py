@@ -19,6 +19,7 @@ from jaxmort.data.vocabulary import (
     sexes_among,
     stated_scale,
     term,
+    words_of,
 )
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import parse_age
@@ -82,9 +83,14 @@ def _with_quantities(table: Table, headings: Headings) -> Table:
     """The long form of columns that say what they hold, such as `deaths_female`."""
     keyed = {name: heading for name, heading in headings.items() if heading.keys}
     columns = _alike(table, keyed, {name: heading for name, heading in keyed.items() if heading.role in VALUES})
+    told: set[str | None] = set()
     spelling: dict[Any, str] = {}
     moves: dict[str, tuple[dict[str, Any], str]] = {}
     for name, heading in columns.items():
+        lost = [words for words in heading.words if len(words) > 2 and words not in heading.keys.values()]
+        if heading.qualified and lost and heading.role not in told:
+            told.add(heading.role)
+            warn(f"{table.source}: {name.strip()!r} and the like are taken as {heading.role}", DataWarning)
         own = heading.name or heading.words[-1] or name
         new = spelling.setdefault((meaning(own), stated_scale(own)) if meaning(own) else own.casefold(), own)
         # Only what is to be fitted must be there once for each population.
@@ -98,7 +104,13 @@ def _may_be_population(heading: Heading, options: Options) -> bool:
     """Whether a column may hold the table's quantity, given that it does not name one that can be fitted."""
     if heading.role:
         return heading.role == "population" and options.quantity == "exposure"
-    return not heading.name and not any(is_aside(words) or is_derived(words) for words in heading.words)
+    # By itself, SE may be Sweden and Low a level of income.
+    alone = not heading.keys and len(words_of(" ".join(heading.words))) == 1
+    return not heading.name and not any((is_aside(words) and not alone) or is_derived(words) for words in heading.words)
+
+
+def _precedes_ages(table: Table, name: str) -> bool:
+    return "age" not in map(role_of, table.frame.columns[: table.frame.columns.get_loc(name)])
 
 
 def _across(table: Table, headings: Headings, options: Options, known: bool) -> Headings:
@@ -114,6 +126,7 @@ def _across(table: Table, headings: Headings, options: Options, known: bool) -> 
         return _alike(table, ages, ages) if len(ages) >= 3 else {}
     keyed = {name: heading for name, heading in free.items() if heading.keys}
     others = [name for name in free if name not in keyed and has_figures(frame[name]) and name != "column 1"]
+    others = [name for name in others if not (is_aside(name) and _precedes_ages(table, name))]
     only_totals = all(heading.keys == {"sex": "total"} for heading in keyed.values())
     if only_totals and others and known:
         return {name: Heading(keys={"group": name.strip()}) for name in free if name in (*others, *keyed)}
@@ -198,17 +211,22 @@ def _lengthen(block: Block, options: Options) -> list[Table]:
             for name, h in across.items()
         }
         table, value = _stack(table, moves), _FIGURE
-        if skipped := [
-            name for name, h in headings.items() if name not in across and (h.keys or h.role) and name in table.frame
-        ]:
-            warn(f"{table.source}: left out the columns {some_names(skipped)}, which are unlike the rest", DataWarning)
-            table = replace(table, frame=table.frame.drop(columns=skipped))
+        others = {name: heading for name, heading in headings.items() if name not in across}
+        if unlike := [name for name, h in others.items() if h.keys or h.role or _is_figure_aside(table, name)]:
+            warn(f"{table.source}: left out the columns {some_names(unlike)}, which are unlike the rest", DataWarning)
+            table = replace(table, frame=table.frame.drop(columns=unlike))
     if column:
         return by_indicator(table, column, unit, value, options)
     quantity = _quantity(table, options, words if len(words) == 1 else [])
     scale = stated_scale(words[0]) if len(words) == 1 and quantity in ("mx", "qx") else None
     name = f"{quantity} per {scale}" if scale else quantity
     return [replace(table, frame=table.frame.rename(columns={value: name}))]
+
+
+def _is_figure_aside(table: Table, name: str) -> bool:
+    """Whether a column to the right of the ages holds errors, bounds or the like."""
+    aside = is_aside(name) or is_derived(name)
+    return aside and not _precedes_ages(table, name) and has_figures(table.frame[name])
 
 
 def _texts(table: Table, values: list[str]) -> list[str]:

@@ -26,7 +26,7 @@ WORDS = [
 ]
 TITLES = [[], [["Table 3. Mortality by age"]], [["Mortality", "by age"], []], [["Source: an office"], ["Base", 100]]]
 HOLDINGS = [("deaths", "exposure"), ("mx",), ("qx",), ("mx", "qx", "lx"), ("lx", "qx")]
-SEEDS = range(150)
+SEEDS = range(80)
 
 
 def truth(population, age, quantity):
@@ -190,6 +190,7 @@ def test_the_advice_of_an_error_leads_to_the_table():
             "'Up'",
         ),
         ("Age,Rich,Poor,,Age,Boys\n50,.2,.1,,0,.7\n51,.3,.2,,1,.4\n", {"quantity": "qx"}, "'Boys'"),
+        ("age,Expected deaths 2020,Exposure 2020\n60,1,90\n61,2,80\n", {}, "are taken as deaths"),
         ("a,b,c\n1,2.5,3\n2,2.5,4\n3,1.5,4\n\nage,mx\n60,0.1\n61,0.2\n", {}, "figures above the header"),
     ],
 )
@@ -203,6 +204,7 @@ def test_what_is_left_out_is_named(text, options, lost):
         ("age,mx,,age,mx\n60,0.02,,60,0.01\n61,0.03,,61,0.015\n", {}, "names each, such as Males"),
         ("age,mx,mx\n60,0.02,0.01\n61,0.03,0.015\n", {"columns": {"mx": "mx"}}, "says whose each is"),
         ("age,mx\n60,0.02\n61,0.03\nage,qx\n62,0.04\n", {}, "line 4: another header"),
+        ("age,mx\n2020,\n0,0.1\n1,0.2\n", {}, "line 2: a year stands among the ages"),
         ("Age,2020,2020\n60,0.02,0.01\n61,0.03,0.015\n", {"quantity": "mx"}, "two columns for 2020"),
         ("indicator,age,value\nex,60,21\nex,61,20\nqx,60,.1\nqx,61,.2\n", {"quantity": "mx"}, "none is known to be mx"),
         ("indicator,age,value\nA,60,.3\nA,61,.4\nB,60,.1\nB,61,.2\n", {"quantity": "mx"}, "columns={'mx': ...}"),

@@ -1,7 +1,11 @@
 """Where a table can be read in two ways, the reader says which it took; and it keeps quiet where it cannot."""
 
+import io
+import re
+import zipfile
+
 import pytest
-from made_files import at, grid, ods, read, xls, xlsx
+from made_files import at, grid, ods, read, xls, xlsx, zipped
 
 RATES = grid("age,mx\n60,0.01\n61,0.02")
 
@@ -50,12 +54,6 @@ def test_a_settled_reading_is_not(text, options):
 def test_a_formula_with_no_stored_value(save):
     content = save({"a": [["age", "deaths", "exposure"], [60, 10, 1000], [61, "=5+6", 1000]]})
     if save is ods:
-        import io
-        import re
-        import zipfile
-
-        from made_files import zipped
-
         with zipfile.ZipFile(io.BytesIO(content)) as book:
             parts = {name: book.read(name) for name in book.namelist()}
         cell = rb"<table:table-cell[^>]*><text:p>=5\+6</text:p></table:table-cell>"

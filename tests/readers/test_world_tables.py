@@ -127,6 +127,12 @@ TABLES = {
     "described columns": ("Age (years),Probability of dying between ages x and x + 1,Number surviving to age x,Person-years lived between ages x and x + 1\n0–1,0.006,100000,99500\n1–2,0.0004,99400,99380\n2 and over,1,99360,7000000\n", {}, "qx", [0, 1, 2, INF], {(): 0.006}, ""),
     "centred labels": (",,Males,,,Females,\nAge,mx,qx,lx,mx,qx,lx\n60,.02,.019,900,.01,.009,950\n61,.03,.029,880,.02,.019,940\n", {}, "mx", [60, 61, 62], BY_SEX, ""),
     "numbered columns": ("Age,Males,,Females,\n,qx,lx,qx,lx\n(1),(2),(3),(4),(5)\n60,.02,900,.01,950\n61,.03,880,.02,940\n", {}, "qx", [60, 61, 62], BY_SEX, ""),
+    "rate as a unit": (",Males,,Females,\n,lx,qx,lx,qx\nAge,no.,rate,no.,rate\n60,900,.02,950,.01\n61,880,.03,940,.02\n", {}, "qx", [60, 61, 62], BY_SEX, ""),
+    "footnote letters": ("Exact age,Male,,Female,\n,Death probability a,Number of lives b,Death probability a,Number of lives b\n60,.02,900,.01,950\n61,.03,880,.02,940\n", {}, "qx", [60, 61, 62], BY_SEX, ""),
+    "years in long names": ("age,Survivors at age x 2021,Survivors at age x 2022\n0,100,200\n1,90,190\n", {}, "lx", [0, 1, 2], {2021: 100, 2022: 200}, ""),
+    "groups like asides": ("Age,Low income,SE,Isle of Man\n60,.01,.02,.03\n61,.02,.03,.04\n", {"quantity": "mx"}, "mx", [60, 61, 62], {"Low income": 0.01, "SE": 0.02, "Isle of Man": 0.03}, ""),
+    "keys in each block": ("Males,,,Females,,\nYear,Age,mx,Year,Age,mx\n2020,0,.02,2021,0,.01\n2020,1,.1,2021,1,.2\n", {}, "mx", [0, 1, 2], {(2020, "male"): 0.02, (2021, "female"): 0.01}, ""),
+    "title of many words": ("Deaths and exposure by age\nage mx\n60 .01\n61 .02\n", {}, "mx", [60, 61, 62], {(): 0.01}, ""),
     "units below": ("Age,Death rate\nyears,per 1000\n60,0.5\n61,0.7\n", {}, "mx", [60, 61, 62], {(): 0.0005}, ""),
     "letters": ("Edad,H,M\n60,0.02,0.01\n61,0.03,0.02\n", {"quantity": "qx"}, "qx", [60, 61, 62], BY_SEX, ""),
     "total beside groups": ("age,North,Total\n60,0.02,0.01\n61,0.03,0.02\n", {"quantity": "qx"}, "qx", [60, 61, 62], {"North": 0.02, "Total": 0.01}, ""),
@@ -195,6 +201,18 @@ def test_languages(lines):
     data, said = read("\n".join([header, *(f"{age};{n};100" for n, age in enumerate(ages, 1))]))
     assert (data.edges.tolist(), data.values["deaths"].tolist()) == ([[0, 1, 5, INF]], [[1, 2, 3]])
     assert "line 5: left out the total" in said
+
+
+@pytest.mark.parametrize(
+    ("labels", "edges"),
+    [
+        ("Early Neonatal|Late Neonatal|Post Neonatal|1 to 4", [0, 7 / 365, 28 / 365, 1, 5]),
+        ("<28 days|1-5 months|6-11 months|<1 year|12-23 months|2-4 years", [0, 28 / 365, 0.5, 1, 2, 5]),
+    ],
+)
+def test_parts_of_the_first_years(labels, edges):
+    data, _ = read("measure,age,val\n" + "".join(f"Death rate,{label},0.01\n" for label in labels.split("|")))
+    np.testing.assert_allclose(data.edges, [edges])
 
 
 def test_foreign_keys_get_the_usual_names_unless_asked_for():
