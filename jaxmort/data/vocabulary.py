@@ -38,7 +38,12 @@ def phrases(entry: str) -> list[str]:
 
 def plain(name: object) -> str:
     """A name without case, accents, punctuation or a harmless remark: `Age (years)` gives `age`."""
-    text = re.sub("[¹²³]", "", str(name)[:200]).strip().casefold()
+    return _plain(str(name)[:200])
+
+
+@lru_cache(maxsize=4096)
+def _plain(name: str) -> str:
+    text = re.sub("[¹²³]", "", name).strip().casefold()
     text = unicodedata.normalize("NFKD", _REMARK.sub("", text))
     return "".join(filter(str.isalnum, text))
 
@@ -151,6 +156,7 @@ def is_term(name: object, *entries: str) -> bool:
     return found is not None and found.role in entries
 
 
+@lru_cache(maxsize=4096)
 def is_aside(name: str) -> bool:
     """Whether a name marks an error, a bound, a code or another figure that only accompanies the data."""
     words = words_of(name)
@@ -159,6 +165,7 @@ def is_aside(name: str) -> bool:
     return bounded or any(word in _ASIDES for word in words)
 
 
+@lru_cache(maxsize=4096)
 def is_derived(name: str) -> bool:
     """Whether a name is that of a life table's function that cannot be fitted, such as `Tx` or life expectancy."""
     symbol = _SYMBOL_FIRST.match(name) or re.search(rf"[(\[]({_SYMBOL})[)\]]\s*$", name[:200])

@@ -52,10 +52,10 @@ def _subtotals(frame: pd.DataFrame, anchor: str, values: Sequence[str]) -> np.nd
     return marked
 
 
-def _refuse_years_as_headings(table: Table, anchor: str, values: Sequence[str]) -> None:
+def _refuse_years_as_headings(table: Table, anchor: str) -> None:
     frame = table.frame
     years = each_cell(frame[anchor], as_year)
-    if years.any() and not _any(frame[list(values)][years], is_number).any():
+    if years.any() and not np.any([written(frame[name][years]) for name in frame.columns.drop(anchor)]):
         raise InputError(
             f"{table.source}, {place(frame[anchor], years)}: a year stands among the ages as a heading; "
             "put the year in a column of its own"
@@ -72,7 +72,7 @@ def data_rows(table: Table, anchor: str, values: Sequence[str], by_age: bool = T
     if not aged.any():
         return frame, ""
     if by_age and not table.typed and not is_numeric(column):
-        _refuse_years_as_headings(table, anchor, values)
+        _refuse_years_as_headings(table, anchor)
     summed = _summed_row(frame, aged)
     aged = aged & ~summed
     subtotal = aged & _subtotals(frame, anchor, values) if by_age else np.zeros(len(frame), dtype=bool)

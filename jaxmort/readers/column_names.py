@@ -79,7 +79,7 @@ def _take_sex(text: str, options: Options) -> tuple[str | None, str]:
             return as_sex(text[slice(*found[0])]), _without(text, *found[0])
     for word in words[-1:] + words[:1]:
         rest = _without(text, *word.span())
-        if as_sex(word[0]) and (not rest or _role(rest, options)):
+        if as_sex(word[0]) and (not rest or (_role(rest, options) and not role_of(text))):
             return as_sex(word[0]), rest
     return None, text
 
