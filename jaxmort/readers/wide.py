@@ -127,9 +127,10 @@ def _across(table: Table, headings: Headings, options: Options, known: bool) -> 
     keyed = {name: heading for name, heading in free.items() if heading.keys}
     others = [name for name in free if name not in keyed and has_figures(frame[name]) and name != "column 1"]
     others = [name for name in others if not (is_aside(name) and _precedes_ages(table, name))]
-    only_totals = all(heading.keys == {"sex": "total"} for heading in keyed.values())
-    if only_totals and others and known:
-        return {name: Heading(keys={"group": name.strip()}) for name in free if name in (*others, *keyed)}
+    # Beside plain names of groups, "Total" and "Area 2001" are such names too.
+    incidental = all(heading.keys == {"sex": "total"} or heading.words[-1] for heading in keyed.values())
+    if incidental and others and known:
+        return {name: Heading(keys={"group": name.strip()}) for name in [*others, *keyed]}
     if stray := [name for name in others if keyed and name[:1].isdigit()]:
         raise InputError(f"{table.source}: the column {stray[0]!r} is not a plain year or sex; rename or remove it")
     return _alike(table, keyed, keyed) if keyed else {}
