@@ -6,6 +6,7 @@ Names load on first use, so that reading data or asking the command line for hel
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from jaxmort.collector import collector_paused
 from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWarning
 
 if TYPE_CHECKING:
@@ -95,9 +96,9 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jaxmort' has no attribute {name!r}")
-    if name in _HOMES:
-        return getattr(import_module(f"jaxmort.{_HOMES[name]}"), name)
-    return import_module(f"jaxmort.{name}")
+    with collector_paused():
+        module = import_module(f"jaxmort.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
 
 
 def __dir__() -> list[str]:

@@ -166,3 +166,18 @@ def test_a_standard_must_cover_the_ages(denmark):
         jm.relational("brass", men)
     with pytest.warns(jm.FitWarning, match="life_expectancy is undefined"):
         jm.fit(law, men, rate="midpoint").predict("life_expectancy")
+
+
+@pytest.mark.parametrize("formula", ["sex", "year + sex", "town + size + rich + town", "grade+code"])
+def test_plain_sums_give_what_formulaic_gives(formula):
+    from formulaic import model_matrix
+
+    from jaxmort.problems import formulas
+
+    table = pd.DataFrame({"sex": list("mfmfm"), "year": range(5), "town": list("cbacb"), "size": np.linspace(0, 1, 5)})
+    table["rich"], table["code"] = table["year"] > 2, pd.Categorical([3, 1, 2, 3, 1])
+    table["grade"] = pd.Categorical(["low", "high"] * 2 + ["low"], ["low", "high"], ordered=True)
+    terms, expected = formulas.build({"a": formula}, table), model_matrix(formula, table)
+    assert terms.names["a"] == list(expected.columns)
+    np.testing.assert_array_equal(terms.matrices["a"], expected.to_numpy(float))
+    np.testing.assert_array_equal(formulas.encode(terms, table[3:])["a"], expected.to_numpy(float)[3:])

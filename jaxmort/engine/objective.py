@@ -97,6 +97,12 @@ class Layout:
     breaks: int = 0
     open: bool = False
 
+    def under(self, law: Law) -> "Layout":
+        """Without what makes no difference to this law's code, so that more data share it."""
+        return Layout(
+            self.within_years or not law._increments, self.breaks if law._breaks else min(self.breaks, 1), self.open
+        )
+
 
 def cell_hazards(law: Law, p: Params, edges: Array, layout: Layout) -> Array:
     """H over each cell."""

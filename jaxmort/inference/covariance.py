@@ -4,6 +4,7 @@ A covariance is a pair of matrices for each fit, inverted with a smaller and a l
 the data determine; a variance on which they disagree comes from a flat direction, and is reported as infinite.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from statistics import NormalDist
@@ -173,10 +174,11 @@ def critical_values(problem: Problem, kind: str, level: float) -> np.ndarray:
 
 def p_values(problem: Problem, kind: str, z: np.ndarray) -> np.ndarray:
     """Two-sided, for statistics by fit and coefficient."""
-    from scipy.special import ndtr, stdtr
+    if not is_scaled(problem, kind):
+        return np.vectorize(math.erfc, [float])(np.abs(z) / math.sqrt(2))
+    from scipy.special import stdtr
 
-    freedom = np.maximum(problem.n - problem.size, 1)[:, None]
-    return 2 * (stdtr(freedom, -np.abs(z)) if is_scaled(problem, kind) else ndtr(-np.abs(z)))
+    return 2 * stdtr(np.maximum(problem.n - problem.size, 1)[:, None], -np.abs(z))
 
 
 def standard_errors(

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmort.checks import number, one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
+from jaxmort.engine.objective import Layout
 from jaxmort.engine.runner import Runner
 from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.inference.quantities import (
@@ -252,8 +253,11 @@ def _curve(problem: Problem, subjects: Subjects, name: str, ages: Any, options: 
         if whole("component", options["component"]) > count:
             raise InputError(f"{problem.law.name} has components 1 to {count}, not {options['component']}")
         shared["component"] = np.int32(options["component"] - 1)
-    shape = (layout, problem.options.rate) if "width" in kind.options else ()
-    curve = Curve(name, problem.law, problem.space.coordinates, *shape)
+    layout = layout.under(problem.law)
+    layout = {"mx": layout, "qx": Layout(layout.within_years)}.get(name, Layout())
+    curve = Curve(
+        name, problem.law, problem.space.coordinates, layout, problem.options.rate if name == "mx" else "auto"
+    )
     weight = max(1, min(len(asked) * (4 if kind.lifetime else 1) // (4 if kind.lifetime else 128), 32))
     lowest = -np.inf if name == "aging_rate" else 0
     return Query(

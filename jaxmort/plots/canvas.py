@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.collector import collector_paused
 from jaxmort.errors import InputError
 from jaxmort.plots.selection import Estimates, Populations
 
@@ -43,7 +44,8 @@ def axes(ax: Any) -> "Axes":
 
 
 def new_panels(count: int, size: tuple[float, float], columns: int = 1, **shared: Any) -> list["Axes"]:
-    from matplotlib import pyplot
+    with collector_paused():
+        from matplotlib import pyplot
 
     figure, grid = pyplot.subplots(
         -(-count // columns), columns, figsize=size, layout="constrained", squeeze=False, **shared

@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxmort.engine.batches import aligned_zeros
 from jaxmort.errors import InputError
-from jaxmort.problems.formulas import INTERCEPT, Terms
+from jaxmort.problems.formulas import Terms
+from jaxmort.problems.plain_terms import INTERCEPT
 from jaxmort.remedies import option
 
 _WINDOW = 2**14  # members that are copied at a time, so that no intermediate value is as large as the data

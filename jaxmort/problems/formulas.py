@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmort.collector import collector_paused
 from jaxmort.errors import InputError, unknown
-
-INTERCEPT = "Intercept"
+from jaxmort.problems.plain_terms import PlainSum, summed_columns
 
 
 class Terms(NamedTuple):
@@ -18,7 +18,7 @@ class Terms(NamedTuple):
     Attributes:
         variables: The columns of the data that the formulas name.
         names, matrices: By parameter, its terms and their values for each population or record.
-        encoders: By parameter, formulaic's recipe for new rows. A loaded fit has none.
+        encoders: By parameter, the recipe for new rows. A loaded fit has none.
     """
 
     variables: list[str]
@@ -32,8 +32,12 @@ def _first_line(error: Exception) -> str:
 
 
 def _parse(parameter: str, text: str) -> Any:
-    from formulaic import Formula, SimpleFormula
-    from formulaic.errors import FormulaicError
+    """The columns of a plain sum, or else formulaic's formula."""
+    if columns := summed_columns(text):
+        return columns
+    with collector_paused():
+        from formulaic import Formula, SimpleFormula
+        from formulaic.errors import FormulaicError
 
     try:
         formula = Formula(text)
@@ -55,7 +59,7 @@ def _check_columns(variables: list[str], frame: pd.DataFrame) -> None:
             )
 
 
-def _evaluate(parameter: str, recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+def _by_formulaic(recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     try:
@@ -63,12 +67,24 @@ def _evaluate(parameter: str, recipe: Any, frame: pd.DataFrame) -> tuple[np.ndar
             warnings.simplefilter("error", DataMismatchWarning)
             # The empty context keeps the names of this module out of the formula's reach.
             matrix = recipe.get_model_matrix(frame, context={}, na_action="ignore")
-        values = matrix.to_numpy(dtype=float)
-    except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+    except (FormulaicError, DataMismatchWarning) as error:
+        raise ValueError(error) from error
+    return matrix.to_numpy(dtype=float), matrix.model_spec
+
+
+def _evaluate(parameter: str, recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    """The values of a parsed formula's terms, or of an encoder's; and the encoder for further rows."""
+    encoder = PlainSum.of(frame, recipe) if isinstance(recipe, list) else recipe
+    try:
+        values, encoder = (
+            (encoder.matrix(frame), encoder) if isinstance(encoder, PlainSum) else _by_formulaic(encoder, frame)
+        )
+    except (ValueError, TypeError) as error:
         raise InputError(f"cannot evaluate the formula of {parameter}: {_first_line(error)}") from error
     if not (finite := np.isfinite(values).all(axis=0)).all():
-        raise InputError(f"the term {matrix.columns[finite.argmin()]} of {parameter} is missing or infinite somewhere")
-    return values, matrix.model_spec
+        term = encoder.column_names[finite.argmin()]
+        raise InputError(f"the term {term} of {parameter} is missing or infinite somewhere")
+    return values, encoder
 
 
 def _plain(frame: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
@@ -84,6 +100,8 @@ def _plain(frame: pd.DataFrame, variables: list[str]) -> pd.DataFrame:
 
 def _variables(formula: Any, frame: pd.DataFrame) -> set[str]:
     """The columns that a formula names, also inside transforms such as `bs(year, df=4)`."""
+    if isinstance(formula, list):
+        return set(formula)
     import ast
 
     from formulaic.transforms import TRANSFORMS

@@ -97,7 +97,9 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     else:
         assert loss is not None
         members, shared, layout = cells.pack(data, loss, options.origin)
-        schedule = Schedule(law, space.coordinates, loss, options.rate, layout, cells.in_probabilities(data, loss))
+        schedule = Schedule(
+            law, space.coordinates, loss, options.rate, layout.under(law), cells.in_probabilities(data, loss)
+        )
         used, offered = np.count_nonzero(members["w"], axis=1), cells.countable_cells(data)
         y, w = members["y"], members["w"]
         deaths = (

@@ -1,7 +1,7 @@
 """Kernels as NumPy programs: traced once, for any number of problems, cells and ages."""
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ _AT_ONCE = 2**15  # numbers in a program's widest value: few enough for the proc
 _FEWEST_TOGETHER = 6  # NumPy's inner loop runs over the problems, and is slower over so few than over one's cells
 
 _programs, _sized = store.Memory(256), store.Memory(256)
+_SYMBOLS = jax.export.SymbolicScope()
 
 
 class Axis(NamedTuple):
@@ -82,9 +83,15 @@ def _opened(form: Form, axes: Axes) -> tuple[Form, dict[str, int]]:
     return tuple(opened), sizes
 
 
+@cache
+def _size_called(name: str) -> Any:
+    """All traces share their symbols, so that JAX reuses what it has traced of its own functions."""
+    return jax.export.symbolic_shape(name, scope=_SYMBOLS)[0]
+
+
 def _trace(function: Callable[..., Any], owner: Any, knowns: list[Known], form: Form) -> _Traced:
     names = sorted({axis.name for _, shape, _ in form for axis in shape if isinstance(axis, Axis)})
-    sizes = dict(zip(names, jax.export.symbolic_shape(", ".join(names)))) if names else {}
+    sizes = {name: _size_called(name) for name in names}
 
     def slot(shape: tuple[Any, ...], dtype: str) -> jax.ShapeDtypeStruct:
         lengths = [sizes[n.name] * n.times + n.more if isinstance(n, Axis) else n for n in shape]

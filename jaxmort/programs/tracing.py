@@ -8,6 +8,8 @@ from typing import Any
 import jax
 from jax.extend.core import ClosedJaxpr
 
+from jaxmort.collector import collector_paused
+
 _PLAIN = ContextVar("plain", default=False)
 
 
@@ -38,7 +40,7 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, A
     """What `function` computes now in float64, and the structure of its result."""
     token = _PLAIN.set(True)
     try:
-        with float64():
+        with float64(), collector_paused():
             # JAX remembers traces by function, and with them the outside variables that it read. A lambda is new.
             jaxpr, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*arguments)
     finally:
