@@ -6,7 +6,7 @@ so keeps the whole surrounding loop from being vectorised.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import jax
@@ -17,6 +17,9 @@ from jax import Array, lax
 from jaxmort.programs.tracing import is_plain, on_cpu
 
 Unary = Callable[[Any], Array]
+
+VECTOR_WIDTH = 8  # numbers that the widest registers hold
+LONGEST_FOLDED = 128
 
 
 def floating(x: Any) -> Array:
@@ -48,6 +51,18 @@ def _needs_care(x: Array) -> bool:
 def once(x: Array) -> Array:
     """`x`, and its derivatives, computed once. XLA's CPU compiler would repeat their arithmetic for every use."""
     return lax.optimization_barrier(x) if namespace(x) is jnp and _needs_care(x) else x
+
+
+def folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A short vector as `VECTOR_WIDTH` partial results. XLA would reduce it one number after another."""
+    if not (_needs_care(x) and x.ndim == 1 and len(x) % VECTOR_WIDTH == 0 and 0 < len(x) <= LONGEST_FOLDED):
+        return x
+    return once(reduce(combine, list(once(x).reshape(-1, VECTOR_WIDTH))))
+
+
+def total(x: Array) -> Array:
+    """The sum of a vector."""
+    return jnp.sum(folded(jnp.add, x))
 
 
 def _differentiated_as(reference: Unary, function: Unary) -> Unary:

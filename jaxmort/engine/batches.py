@@ -58,8 +58,8 @@ def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     A CPU is fastest while the lanes stay in its cache; an accelerator needs thousands to be busy. `weight` is the
     work on a row relative to its size.
     """
-    numbers = max(sum(int(np.prod(values.shape[1:])) for values in rows.values()), 1)
-    most, budget, lanes = (1024, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
+    numbers = max(sum(math.prod(values.shape[1:]) for values in rows.values()), 1)
+    most, budget, lanes = (2048, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
     capacity = min(most, power_of_two(budget // numbers))
     return capacity, max(1, min(lanes, capacity // 16) // power_of_two(weight))
 
@@ -85,8 +85,9 @@ def in_chunks(kernel: Compiled, capacity: int, batch: Batch) -> Any:
     results = []
     for first in range(0, max(batch.size, 1), capacity):
         rows = {name: _padded(values[first : first + capacity], capacity) for name, values in batch.rows.items()}
-        results.append(kernel(rows, batch.shared, np.int32(min(capacity, batch.size - first))))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: batch.size], *results)
+        last = min(capacity, batch.size - first)
+        results.append(kernel(rows, batch.shared, np.int32(last)))
+    return jax.tree.map(lambda *parts: np.concatenate([*parts[:-1], parts[-1][:last]]), *results)
 
 
 def blockwise(function: Callable[..., Any], owner: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.engine.algebra import Dense, identity, solve
@@ -15,7 +14,7 @@ from jaxmort.engine.objective import Objective, quadratic_of
 from jaxmort.engine.record_likelihood import Lives
 from jaxmort.engine.scoring import Progress, error_variance
 from jaxmort.engine.status import Status
-from jaxmort.numerics import namespace
+from jaxmort.numerics import namespace, total
 from jaxmort.programs import choice
 
 TOLERANCE = 1e-7
@@ -83,9 +82,9 @@ def _sums(objective: Objective, data: Arrays) -> Arrays:
     value, misfit = objective.appraisal(data["theta"], data)
     return {
         "value": value,
-        "deviance": 2 * jnp.sum(misfit.unit),
-        "loglik": jnp.sum(misfit.loglik),
-        "pearson": jnp.sum(misfit.pearson**2),
+        "deviance": 2 * total(misfit.unit),
+        "loglik": total(misfit.loglik),
+        "pearson": total(misfit.pearson**2),
     }
 
 

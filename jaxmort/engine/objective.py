@@ -17,7 +17,7 @@ from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.law import Law, Params, along, increments
 from jaxmort.laws.lifetimes import remaining, years_in_cell
 from jaxmort.losses import Loss, dispersion_information
-from jaxmort.numerics import failure, once, slope
+from jaxmort.numerics import failure, once, slope, total
 from jaxmort.programs.plain import Axes, Axis
 
 Rule = Literal["auto", "midpoint", "start"]
@@ -155,8 +155,8 @@ class Schedule(Objective):
         if kind in ("rate", "hazard"):
             hazards = cell_hazards(self.law, p, edges, self.layout)
             return hazards if kind == "hazard" else failure(hazards)
-        total = along(self.law, p, edges) if self.layout.within_years else self.law._cumulative(p, edges)
-        since = total - total[data["first"]]
+        so_far = along(self.law, p, edges) if self.layout.within_years else self.law._cumulative(p, edges)
+        since = so_far - so_far[data["first"]]
         if kind == "cumulative":
             return jnp.where(jnp.diff(since) < -1e-12, np.nan, since[1:])
         alive = jnp.exp(-since)
@@ -194,7 +194,7 @@ class Schedule(Objective):
         if self.loss.saturated:
             gradient += of_phi * jnp.sum(slope(partial(self._terms, f, y, w), phi)[1])
             information += jnp.outer(of_phi, of_phi) * jnp.sum(dispersion_information(f, w, phi))
-        return Quadratic(jnp.sum(terms), gradient, information)
+        return Quadratic(total(terms), gradient, information)
 
     def _misfit(self, f: Array, phi: Array, data: Arrays) -> tuple[Misfit, Array, Array]:
         """Also each cell's score in f, and the root of its information."""

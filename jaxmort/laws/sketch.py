@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmort.numerics import log
+from jaxmort.numerics import folded, log, total
 
 
 class Sketch(NamedTuple):
@@ -17,11 +17,11 @@ class Sketch(NamedTuple):
 
     @property
     def youngest(self) -> Array:
-        return jnp.min(jnp.where(self.exposure > 0, self.x, jnp.inf))
+        return folded(jnp.minimum, jnp.where(self.exposure > 0, self.x, jnp.inf)).min()
 
     @property
     def oldest(self) -> Array:
-        return jnp.max(jnp.where(self.exposure > 0, self.x, -jnp.inf))
+        return folded(jnp.maximum, jnp.where(self.exposure > 0, self.x, -jnp.inf)).max()
 
     def age_at(self, fraction: float) -> Array:
         """The age that lies a fraction of the way from the youngest to the oldest."""
@@ -42,17 +42,17 @@ class Sketch(NamedTuple):
 
     def level(self, shape: Any = 1.0) -> Array:
         """The factor on a hazard `shape` that gives the deaths observed."""
-        return jnp.sum(self.deaths) / jnp.sum(self.exposure * shape)
+        return total(self.deaths) / total(self.exposure * shape)
 
     def line(self, z: Array | None = None) -> tuple[Array, Array]:
         """Intercept and slope of log rates on `z`, which is age by default, weighted by deaths."""
         z = self.x if z is None else z
         seen = self.deaths > 0
         y = log(jnp.where(seen, self.deaths / jnp.where(seen, self.exposure, 1), 1))
-        weight = self.deaths / jnp.sum(self.deaths)
-        centre, mean = jnp.sum(weight * z), jnp.sum(weight * y)
+        weight = self.deaths / total(self.deaths)
+        centre, mean = total(weight * z), total(weight * y)
         # The small constant gives a slope of zero where all deaths fall in one cell.
-        slope = jnp.sum(weight * (z - centre) * (y - mean)) / (jnp.sum(weight * (z - centre) ** 2) + 1e-9)
+        slope = total(weight * (z - centre) * (y - mean)) / (total(weight * (z - centre) ** 2) + 1e-9)
         return mean - slope * centre, slope
 
     def exponential(self) -> tuple[Array, Array]:

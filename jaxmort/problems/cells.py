@@ -1,5 +1,6 @@
 """From data to the arrays that a loss compares: edges, observed values `y` and weights `w`."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,12 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
 from jaxmort.engine.batches import Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
+from jaxmort.engine.runner import on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
 from jaxmort.remedies import option
+
+_WORTH_THREADS = 2**18  # cells, whose copies take milliseconds
 
 
 def padded_size(cells: int) -> int:
@@ -101,12 +105,16 @@ def observe(data: Data, loss: Loss) -> Arrays:
                 value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
             y, w = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
             usable = np.isfinite(y) & np.isfinite(w) & (w > 0)
-    size, unusable, arrays = usable.shape[1], np.divmod(np.flatnonzero(~usable), usable.shape[1]), {}
-    for name, values in (("y", y), ("w", w)):
-        arrays[name] = aligned_zeros((len(data), padded_size(size)))
-        arrays[name][:, :size] = values
-        arrays[name][unusable] = 0
-    return arrays | extra
+    tasks = [partial(_padded, values, usable) for values in (y, w)]
+    y, w = on_every_core(tasks) if usable.size > _WORTH_THREADS else [task() for task in tasks]
+    return {"y": y, "w": w} | extra
+
+
+def _padded(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    size = usable.shape[1]
+    result = aligned_zeros((len(usable), padded_size(size)))
+    np.copyto(result[:, :size], values, where=True if usable.all() else usable)
+    return result
 
 
 def countable_cells(data: Data) -> np.ndarray:

@@ -127,7 +127,7 @@ class Search:
         """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
         problem, best = self.problem, self.best
         # Compiled jobs are split even if they are short, so that every core has a share. NumPy gains from long rows.
-        share = max(len(fits) // 4, 256 // count) if self.runner.compiled else len(fits)
+        share = max(-(-len(fits) // 4), 256 // count) if self.runner.compiled else len(fits)
         blocks = problem.blocks(fits, max(1, min(8192 // count, share)))
 
         def prepare_block(number: int) -> Task:

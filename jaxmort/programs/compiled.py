@@ -23,6 +23,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     # Higher levels compile for a quarter longer, and run no faster.
     "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has such registers
 }
 # JAX's settings that change what a function is traced to, beside those that `float64` fixes.
 _SETTINGS = "jax_threefry_partitionable", "jax_default_matmul_precision"
@@ -59,7 +60,7 @@ def processor() -> str:
 
 
 def _device() -> Any:
-    chosen = jax.config.values["jax_default_device"]
+    chosen = jax.default_device.value
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 

@@ -18,6 +18,8 @@ from jaxmort.inference.queries import ages_index, fitted_cells
 from jaxmort.problems.constraints import declared
 from jaxmort.problems.problem import Problem
 
+_STATUSES = pd.Index(NAMES.tolist())
+
 
 def _listed(names: Sequence[str], marked: np.ndarray) -> pd.Index:
     """For each row, the names that it marks."""
@@ -39,7 +41,7 @@ def stats(
         bic = k * np.log(n) - 2 * loglik
     columns = {
         "converged": is_converged(status),
-        "status": pd.Index(NAMES.tolist()).take(status),
+        "status": _STATUSES.take(status),
         "iterations": solution["iterations"],
         "n": n,
         "k": k,
