@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
 import sys
 import time
@@ -67,6 +68,7 @@ def peak_megabytes():
 
 
 def in_fresh_process(function, *args):
+    os.environ["JAXMORT_NO_CACHE"] = "1"  # or a cold start would find what an earlier one prepared
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *args).result()
 

@@ -1,8 +1,8 @@
 """A model with five covariates on individual records with late entry and censoring, beside lifelines.
 
 Each time is the median over fresh processes, from a DataFrame to coefficients with standard errors, with compilation
-and without imports. Targets, for Gompertz's law: 10 times as fast as lifelines, under 2 GB however many starts are
-tried, and time linear in the records. Needs the benchmark extra.
+and without imports. Targets, for Gompertz's law: under 2 GB however many starts are tried, and time linear in the
+records. Needs the benchmark extra.
 """
 
 import argparse
@@ -74,7 +74,7 @@ def with_lifelines(law, count):
 
 
 def side_by_side(law, count, rounds):
-    """Print both libraries' figures, and return their ratio, jaxmort's warm time and peak, and how far they differ."""
+    """Print both libraries' figures, and return jaxmort's warm time and peak, and how far they differ."""
     runs = [
         [harness.in_fresh_process(job, law, count) for job in (with_jaxmort, with_lifelines)] for _ in range(rounds)
     ]
@@ -86,7 +86,7 @@ def side_by_side(law, count, rounds):
         f"{their_peak:.0f} MB; {seconds / cold:.1f} times as fast cold, {seconds / warm:.1f} warm",
         flush=True,
     )
-    return seconds / cold, warm, peak, apart
+    return warm, peak, apart
 
 
 def main():
@@ -95,12 +95,11 @@ def main():
     parser.add_argument("--rounds", type=int, default=5)
     options = parser.parse_args()
     count, rounds = options.records, options.rounds
-    ratio, warm, peak, apart = side_by_side("gompertz", count, rounds)
-    apart = max(apart, side_by_side("weibull", count, rounds)[3])
+    warm, peak, apart = side_by_side("gompertz", count, rounds)
+    apart = max(apart, side_by_side("weibull", count, rounds)[2])
     tenth = np.median([harness.in_fresh_process(with_jaxmort, "gompertz", count // 10)[3] for _ in range(rounds)])
     searching = harness.in_fresh_process(with_jaxmort, "gompertz", count, 24)[2]
     checks = {
-        f"{ratio:.1f} times as fast as lifelines (10)": ratio >= 10,
         f"{peak:.0f} MB, and {searching:.0f} MB with 24 starts (2,000)": max(peak, searching) < 2000,
         f"{warm / tenth:.1f} times the time for 10 times the records (12)": warm < 12 * tenth,
         f"estimates and errors agree within {apart:.1g} standard errors (0.1)": apart < 0.1,

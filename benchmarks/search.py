@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import jaxmort as jm
+from jaxmort.engine.starts import Starter
 from jaxmort.problems.search import own_starts
 
 AGES = np.arange(99.0)
@@ -39,7 +40,7 @@ def main():
 
         return 2 * least_squares(residuals, start, bounds=(space.lower, space.upper), x_scale="jac").cost
 
-    starts = own_starts(fit._problem, sample, fit.law.search)()
+    starts = own_starts(fit._problem, Starter.of(fit.law, space.coordinates), sample, fit.law.search)()
     best, theirs = harness.timed(lambda: [min(solve(row, start) for start in own) for row, own in zip(sample, starts)])
     ratio = theirs / len(sample) * len(data) / ours
     gap = fit.stats["deviance"].to_numpy()[sample] - best

@@ -92,6 +92,7 @@ def test_exact_data_give_back_their_parameters(loss):
     assert fit.stats["k"].sum() == pytest.approx(19 + 2 * 5, abs=1e-3)
 
 
+@pytest.mark.usefixtures("engine")
 def test_estimates_and_errors_agree_with_an_independent_likelihood():
     frame = exact_counts(1e5)
     frame["deaths"] = np.random.default_rng(0).poisson(frame["deaths"])

@@ -33,6 +33,7 @@ def counts(women_2012):
     return cells["deaths"][0], cells["exposure"][0]
 
 
+@pytest.mark.usefixtures("engine")
 def test_gompertz_agrees_with_a_poisson_glm(women_2012):
     fit = jm.fit("gompertz", women_2012, ages=(60, 89), rate="midpoint")
     (a, b), (se_a, se_b), row = fit.params.iloc[0], fit.se.iloc[0], fit.stats.iloc[0]
@@ -54,6 +55,7 @@ def test_rate_rules_and_origin_move_only_the_level(women_2012):
     np.testing.assert_allclose(levels, mean["a"] * np.expm1(b) / b, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("engine")
 def test_wide_and_open_cells_get_the_central_death_rate():
     def survival(x):
         return np.exp(-gompertz_h(2e-5, 0.1, x))
@@ -124,6 +126,7 @@ def test_binomial_against_scipy(women_2012, counts):
     assert fit.params["b"].item() == pytest.approx(peer.x[1], rel=1e-6)
 
 
+@pytest.mark.usefixtures("engine")
 def test_negative_binomial_against_scipy_and_its_poisson_limit(counts):
     deaths, exposure = counts
 
@@ -159,6 +162,7 @@ def test_fixed_bounds_and_start(women_2012, counts):
 
 
 @pytest.mark.filterwarnings("ignore::jaxmort.DataWarning", "ignore:.*replicates failed")
+@pytest.mark.usefixtures("engine")
 def test_one_bad_population_spoils_no_other():
     data = pd.concat(
         [

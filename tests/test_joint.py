@@ -59,6 +59,7 @@ def test_splines_for_each_sex_and_their_bootstrap(denmark):
     assert len(boot.params) == 78 * 300
 
 
+@pytest.mark.usefixtures("engine")
 def test_by_pools_populations_and_a_fit_that_lacks_a_level_says_so(denmark):
     two = denmark.select(year=[2011, 2012])
     np.testing.assert_allclose(
@@ -125,6 +126,7 @@ def test_records_recover_a_frailty_model(lives):
     assert fit.residuals("martingale").shape == (len(lives), 1)
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_constant_hazard_is_deaths_over_exposure_with_weights_and_age_limits(lives):
     few = lives[:200].assign(weight=np.arange(200) % 3, family=np.arange(200) // 2)
     time = (few["exit"].clip(65, 85) - few["entry"].clip(65, 85)) @ few["weight"]

@@ -142,6 +142,7 @@ def test_a_large_fit_reports_what_goes_wrong(lives, fit):
     assert jm.fit("gompertz", immortal, formulas=FORMULAS).stats["undetermined"].item().startswith("a")
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_large_fit_stops_on_a_bound(lives):
     """With b held at its bound, a is the deaths over the integral of e^{bx}."""
     fit = jm.fit("gompertz", lives, bounds={"b": (0, 0.05)})

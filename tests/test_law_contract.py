@@ -1,5 +1,7 @@
 """One contract that every law meets."""
 
+from functools import cache
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +10,16 @@ import pytest
 from law_cases import CASES, DEMOIVRE, G, M
 
 import jaxmort as jm
+from jaxmort.engine.descent import descend
+from jaxmort.engine.status import Status
+from jaxmort.laws.freezing import frozen
+from jaxmort.problems.options import Options
+from jaxmort.problems.preparation import prepare
+from jaxmort.problems.search import plan_for
+from jaxmort.programs import compiled
+from jaxmort.programs.interpreter import Sized
+from jaxmort.programs.tracing import trace
+from jaxmort.programs.translation import translate
 
 
 @pytest.fixture(autouse=True)
@@ -55,30 +67,50 @@ def test_formulas(name, quick_jit):
             assert np.isfinite(evaluate(params)[3]).all(), params
 
 
-# One law for each way of computing a cell's rate.
-KINDS = ["makeham", "gamma_gompertz_makeham", "mitra", "scholey", "siler", "heligman_pollard", "hannerz", "piecewise"]
-KINDS += ["discrete_gompertz_mixture_2", "lognormal frailty"]
-
-
-@pytest.mark.parametrize("name", CASES)
-def test_recovery_alone_and_in_a_batch(name, quick_jit):
+@cache
+def simulated(name):
+    """Deaths that follow the case's formula `exact`ly, and deaths `drawn` around those."""
     case, law = CASES[name], law_of(name)
     edges = np.arange(case.ages[0], case.ages[1] + 2.0)
-    rates = np.diff(quick_jit(law.cumulative_hazard)(case.params, edges))
+    program = Sized(translate(trace(lambda: law.cumulative_hazard(case.params, edges))[0]), {})
+    with np.errstate(all="ignore"):
+        rates = np.diff(program()[0][:, 0])
     exposure = 1e7 * np.exp(-0.03 * edges[:-1])
     deaths = {"exact": rates * exposure, "drawn": np.random.default_rng(0).poisson(rates * exposure)}
     tables = [
         pd.DataFrame({"group": k, "age": edges[:-1], "deaths": d, "exposure": exposure}) for k, d in deaths.items()
     ]
-    data = jm.read(pd.concat(tables), by="group")
+    return jm.read(pd.concat(tables), by="group")
 
-    # A search would compile every smaller mixture too. The tests of Avraam's analysis cover it for the large ones.
+
+@pytest.mark.parametrize("name", CASES)
+def test_numpy_and_compiled_code_agree(name, monkeypatch):
+    """Both take the same steps from the same start. The optimiser of XLA would only slow the test down."""
+    monkeypatch.setattr(compiled, "_compiler_options", lambda: {"xla_backend_optimization_level": 0})
+    monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
+    start = {parameter: 1.02 * value for parameter, value in CASES[name].params.items()}
+    problem = prepare(frozen(law_of(name)), simulated(name), Options(start=start))
+    starts = problem.space.starts(np.full((2, 1, problem.size), np.nan), 1)
+    ends = []
+    for engine in ("numpy", "compiled"):
+        monkeypatch.setenv("JAXMORT_ENGINE", engine)
+        ends.append(descend(plan_for(problem, None), problem.batch(np.arange(2)), starts))
+    assert [end.status.tolist() for end in ends] == [[Status.CONVERGED] * 2] * 2
+    gap = ends[0].trial - ends[1].trial
+    assert np.einsum("fk,fkl,fl->f", gap, ends[0].information, gap).max() < 1e-3  # in squared standard errors
+    np.testing.assert_allclose(ends[0].value, ends[1].value, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_recovery_alone_and_in_a_batch(name):
+    case, law, data = CASES[name], law_of(name), simulated(name)
+    # A search would fit every smaller mixture too. The tests of Avraam's analysis cover it for the large ones.
     large = len(case.params) >= 11
     options = {"search": 1, "start": {k: 1.05 * value for k, value in case.params.items()}} if large else {}
     fit = jm.fit(law, data, **options)
     assert fit.stats["converged"].all()
     assert fit.stats.loc["exact", "deviance"] < 1e-2
-    assert fit.stats.loc["drawn", "deviance"] < 2 * len(rates)
+    assert fit.stats.loc["drawn", "deviance"] < 2 * fit.stats.loc["drawn", "n"]
     # So many parameters in a mixture can trade off against each other without changing the curve.
     if not large:
         open_ = fit.stats.loc["exact", "undetermined"].split(", ")

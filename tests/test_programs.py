@@ -126,7 +126,7 @@ def test_another_standard_prepares_nothing(denmark, prepared, graduated):
 def test_only_a_large_job_is_compiled(denmark, prepared):
     fit = jm.fit(power_law(83), denmark, ages=(30, 89))
     assert "_compile" not in prepared
-    fit.bootstrap(5000)
+    fit.bootstrap(10_000)
     assert "_compile" in prepared
 
 
@@ -200,3 +200,14 @@ def test_a_checkpoint_knows_the_start(women_2012, tmp_path):
     pd.testing.assert_frame_equal(fit(0.01).params, fit(0.01).params)
     with pytest.raises(jm.InputError, match="made from other data or options"):
         fit(0.02)
+
+
+def test_both_ways_give_the_same_inference(denmark, monkeypatch):
+    def tables(engine):
+        monkeypatch.setenv("JAXMORT_ENGINE", engine)
+        fit = jm.fit("makeham", denmark.select(year=2012), ages=(40, 95), covariance="sandwich")
+        intervals = [fit.interval(quantity, [50, 80]) for quantity in ("life_expectancy", "qx")]
+        return fit.se, fit.stats[["loglik", "dispersion"]], fit.residuals(), fit.bootstrap(20).params, *intervals
+
+    for in_numpy, by_xla in zip(tables("numpy"), tables("compiled")):
+        pd.testing.assert_frame_equal(in_numpy, by_xla, rtol=1e-6, atol=1e-9)

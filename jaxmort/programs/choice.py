@@ -13,11 +13,12 @@ from jaxmort.errors import unknown
 from jaxmort.programs.plain import Plain
 from jaxmort.programs.store import Memory
 
-# NumPy's time, from fits of a dozen laws. Only the ratios to the times below matter.
+# NumPy's time, right within a factor of three for bootstraps and searches of laws from Gompertz's to mixtures.
 _SECONDS_PER_NUMBER, _SECONDS_PER_STEP = 0.6e-9, 2e-6
-# The time in NumPy beyond which compiling pays. It is about a third of the time to compile, which grows with the
+# The time in NumPy beyond which compiling pays. It is about half of the time to compile, which grows with the
 # program: what is compiled is kept, and most jobs are run again.
-_PATIENCE, _PATIENCE_PER_STEP = 1.0, 2e-3
+_PATIENCE, _PATIENCE_PER_STEP = 2.0, 1e-3
+_EXPECTED_REPEATS = 2  # a job that has been repeated will go on for about as long again
 
 _COMPILING: ContextVar[bool | None] = ContextVar("compiling", default=None)
 spent = Memory(1024)  # by kernel, NumPy's time on the small jobs of this process
@@ -51,8 +52,10 @@ def pays(kernel: Plain | None, problems: float, calls: float = 1, alone: bool = 
     if kernel is None:
         return True
     program, runs = kernel.program, calls + problems / kernel.together
-    seconds = problems * program.numbers * _SECONDS_PER_NUMBER + runs * program.steps * _SECONDS_PER_STEP
-    if not alone:
-        total = spent.get(kernel.key, lambda: [0.0])
-        seconds = total[0] = total[0] + seconds
+    arithmetic = problems * program.numbers * _SECONDS_PER_NUMBER
+    seconds = arithmetic + runs * program.steps * _SECONDS_PER_STEP
+    if not alone:  # only arithmetic adds up: a compiled call has about as much overhead as NumPy's steps
+        before = spent.get(kernel.key, lambda: [0.0])
+        seconds += _EXPECTED_REPEATS * before[0]
+        before[0] += arithmetic
     return seconds > _PATIENCE + _PATIENCE_PER_STEP * len(program.calls)
