@@ -31,7 +31,7 @@ def main():
     data = harness.as_data(deaths, exposure, 0)
     fit, ours = harness.timed(lambda: jm.fit("heligman_pollard", data, progress=False))
 
-    sample, space = np.linspace(0, len(data) - 1, args.sample).astype(int), fit._problem.space
+    sample, space = np.linspace(0, len(data) - 1, args.sample).astype(int), fit.solved.problem.space
     logs = np.array(space.coordinates.scales) == "log"
 
     def solve(row, start):
@@ -40,7 +40,7 @@ def main():
 
         return 2 * least_squares(residuals, start, bounds=(space.lower, space.upper), x_scale="jac").cost
 
-    starts = own_starts(fit._problem, Starter.of(fit.law, space.coordinates), sample, fit.law.search)()
+    starts = own_starts(fit.solved.problem, Starter.of(fit.law, space.coordinates), sample, fit.law.search)()
     best, theirs = harness.timed(lambda: [min(solve(row, start) for start in own) for row, own in zip(sample, starts)])
     ratio = theirs / len(sample) * len(data) / ours
     gap = fit.stats["deviance"].to_numpy()[sample] - best

@@ -1,4 +1,8 @@
-"""Losses: how far the fitted value `f` of a cell lies from the observed `y`, which has the weight `w`."""
+"""Losses: how far the law's value for a cell lies from what was observed there.
+
+Each function takes the fitted value, the cell's `observed` and `weight` (see `engine.observations.Cells`), and the
+negative binomial's dispersion `phi`. A new loss is an entry of `LOSSES`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -19,33 +23,41 @@ CellFunction = Callable[[Array, Array, Array, Any], Array]
 _TINY = 1e-100
 
 
-def _count_term(y: Array, mean: Array) -> Array:
-    """y·ln(y/mean), and 0 at y = 0."""
-    seen = y > 0
-    return -y * log(jnp.where(seen, mean * (1 / jnp.where(seen, y, 1)), 1))
+def _count_term(count: Array, mean: Array) -> Array:
+    """count·ln(count/mean), and 0 at count = 0."""
+    seen = count > 0
+    return -count * log(jnp.where(seen, mean * (1 / jnp.where(seen, count, 1)), 1))
 
 
-def _poisson(f: Array, y: Array, w: Array, phi: Any) -> Array:
-    return f * w - y + _count_term(y, f * w)
+def _poisson(rate: Array, deaths: Array, exposure: Array, phi: Any) -> Array:
+    return rate * exposure - deaths + _count_term(deaths, rate * exposure)
 
 
-def _binomial(f: Array, y: Array, w: Array, phi: Any) -> Array:
-    return _count_term(y, w * failure(f)) + (w - y) * f + _count_term(w - y, w)
+def _binomial(hazard: Array, deaths: Array, at_risk: Array, phi: Any) -> Array:
+    return (
+        _count_term(deaths, at_risk * failure(hazard))
+        + (at_risk - deaths) * hazard
+        + _count_term(at_risk - deaths, at_risk)
+    )
 
 
-def _negative_binomial(f: Array, y: Array, w: Array, phi: Any) -> Array:
-    gap = (y - f * w) / (1 + phi * f * w)
-    return _count_term(y, f * w) - (1 + phi * y) * gap * log1prel(phi * gap)
+def _negative_binomial(rate: Array, deaths: Array, exposure: Array, phi: Any) -> Array:
+    gap = (deaths - rate * exposure) / (1 + phi * rate * exposure)
+    return _count_term(deaths, rate * exposure) - (1 + phi * deaths) * gap * log1prel(phi * gap)
 
 
-def _negative_binomial_saturated(y: Array, phi: Any) -> Array:
+def _negative_binomial_saturated(deaths: Array, phi: Any) -> Array:
     # Stirling's formula takes out the terms that grow with 1/phi, so the Poisson limit phi = 0 is an ordinary point.
-    return log1p(phi * y) / 2 - stirling_remainder(phi / (1 + phi * y)) + stirling_remainder(phi + 0 * y)
+    return log1p(phi * deaths) / 2 - stirling_remainder(phi / (1 + phi * deaths)) + stirling_remainder(phi + 0 * deaths)
 
 
-def _smooth_distance(f: Array, y: Array) -> Array:
-    """|f − y| with its corner rounded off within a millionth of y."""
-    return jnp.sqrt((f - y) ** 2 + (1e-6 * y) ** 2 + 1e-24)
+def _squares(fitted: Array, observed: Array, weight: Array, phi: Any) -> Array:
+    return weight * (fitted - observed) ** 2 / 2
+
+
+def _smooth_distance(fitted: Array, observed: Array) -> Array:
+    """|fitted − observed| with its corner rounded off within a millionth of observed."""
+    return jnp.sqrt((fitted - observed) ** 2 + (1e-6 * observed) ** 2 + 1e-24)
 
 
 @dataclass(frozen=True)
@@ -53,19 +65,19 @@ class Loss:
     """One way of comparing a law with data.
 
     Attributes:
-        unit: Half of a cell's deviance.
-        information: The expected curvature of `unit` in f, which is one over the variance that the loss assumes.
-        link: For least squares, the scale on which values are compared. Both f and y are on it.
+        half_deviance: A cell's part of the objective.
+        information: The expected curvature of `half_deviance` in the fitted value: one over the assumed variance.
+        link: For least squares, the scale on which values are compared. Fitted and observed are on it.
         power: For least squares, a cell's weight is the observed value to minus this power.
-        saturated: What minus the log-likelihood holds of the dispersion `phi` beside `unit`.
+        saturated: What minus the log-likelihood holds of the dispersion `phi` beside `half_deviance`.
         pooled: Whether only the total over all cells is compared.
     """
 
     name: str
     family: Family = field(compare=False)
     target: Target = field(compare=False)
-    unit: CellFunction = field(compare=False, default=lambda f, y, w, phi: w * (f - y) ** 2 / 2)
-    information: CellFunction = field(compare=False, default=lambda f, y, w, phi: w)
+    half_deviance: CellFunction = field(compare=False, default=_squares)
+    information: CellFunction = field(compare=False, default=lambda fitted, observed, weight, phi: weight)
     link: Literal["identity", "log", "survival", "logit"] = field(compare=False, default="identity")
     power: int = field(compare=False, default=0)
     saturated: Callable[[Array, Any], Array] | None = field(compare=False, default=None)
@@ -80,11 +92,11 @@ class Loss:
         """For a kernel of a loss alone, every array of which runs over the cells."""
         return dict.fromkeys(shapes, (Axis("cells"),))
 
-    def constant(self, y: Array, w: Array) -> Array:
-        """What minus a cell's log-likelihood holds beside `unit` and `saturated`."""
+    def constant(self, deaths: Array, at_risk: Array) -> Array:
+        """What minus a cell's log-likelihood holds beside `half_deviance` and `saturated`."""
         if self.family == "binomial":
-            return -_count_term(y, w) - _count_term(w - y, w)
-        return log_gamma(y + 1) - _count_term(y, jnp.ones_like(y)) + y
+            return -_count_term(deaths, at_risk) - _count_term(at_risk - deaths, at_risk)
+        return log_gamma(deaths + 1) - _count_term(deaths, jnp.ones_like(deaths)) + deaths
 
     def scale(self, value: Any, xp: Any = None) -> Any:
         """The target on the scale of comparison. The host passes NumPy as `xp`."""
@@ -94,21 +106,29 @@ class Loss:
         return {"identity": lambda v: v, "log": ln, "survival": lambda h: exp(-h)}[self.link](value)
 
 
-def _poisson_information(f: Array, y: Array, w: Array, phi: Any) -> Array:
-    return w / (f + _TINY)
+def _poisson_information(rate: Array, deaths: Array, exposure: Array, phi: Any) -> Array:
+    return exposure / (rate + _TINY)
+
+
+def _binomial_information(hazard: Array, deaths: Array, at_risk: Array, phi: Any) -> Array:
+    return at_risk * jnp.exp(-hazard) / (failure(hazard) + _TINY)
+
+
+def _negative_binomial_information(rate: Array, deaths: Array, exposure: Array, phi: Any) -> Array:
+    return exposure / (rate * (1 + phi * rate * exposure) + _TINY)
 
 
 LOSSES = {
     loss.name: loss
     for loss in (
         Loss("poisson", "poisson", "rate", _poisson, _poisson_information),
-        Loss("binomial", "binomial", "hazard", _binomial, lambda f, y, w, phi: w * jnp.exp(-f) / (failure(f) + _TINY)),
+        Loss("binomial", "binomial", "hazard", _binomial, _binomial_information),
         Loss(
             "negative_binomial",
             "negative_binomial",
             "rate",
             _negative_binomial,
-            lambda f, y, w, phi: w / (f * (1 + phi * f * w) + _TINY),
+            _negative_binomial_information,
             saturated=_negative_binomial_saturated,
         ),
         Loss("total_deaths", "poisson", "rate", _poisson, _poisson_information, pooled=True),
@@ -120,8 +140,8 @@ LOSSES = {
             "absolute",
             "laplace",
             "rate",
-            lambda f, y, w, phi: w * _smooth_distance(f, y) / 2,
-            lambda f, y, w, phi: w / _smooth_distance(f, y) / 2,
+            lambda fitted, observed, weight, phi: weight * _smooth_distance(fitted, observed) / 2,
+            lambda fitted, observed, weight, phi: weight / _smooth_distance(fitted, observed) / 2,
         ),
         Loss("deaths", "normal", "deaths"),
         Loss("survivors", "normal", "cumulative", link="survival"),
@@ -131,6 +151,6 @@ LOSSES = {
 }
 
 
-def dispersion_information(f: Array, w: Array, phi: Any) -> Array:
+def dispersion_information(rate: Array, exposure: Array, phi: Any) -> Array:
     """The negative binomial's information on `phi`, to the first order in it. It is orthogonal to the mean."""
-    return (f * w / (1 + phi * f * w)) ** 2 / 2
+    return (rate * exposure / (1 + phi * rate * exposure)) ** 2 / 2

@@ -169,31 +169,3 @@ def stirling_remainder(inverse: Array) -> Array:
     z = 1 / jnp.where(small, 0.1, inverse)
     exact = log_gamma(z) - (z - 0.5) * log(z) + z - math.log(2 * math.pi) / 2
     return jnp.where(small, _stirling_series(jnp.where(small, inverse, 0)), exact)
-
-
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
-def _rule_from_zero() -> tuple[np.ndarray, np.ndarray]:
-    """A rule on [0, 1] that bears a singularity at 0: tanh-sinh on the first eighth, then Gauss-Legendre panels."""
-    step = 1 / 7
-    t = np.arange(-27, 22) * step
-    u = np.pi * np.sinh(t)
-    first = 1 / (1 + np.exp(-u)), step * np.pi * np.cosh(t) / (2 + 2 * np.cosh(u))
-    nodes, weights = gauss_legendre(8)
-    return (
-        np.concatenate([first[0], *(nodes + k for k in range(1, 8))]) / 8,
-        np.concatenate([first[1], *([weights] * 7)]) / 8,
-    )
-
-
-FROM_ZERO = _rule_from_zero()
-
-
-def integrate(function: Unary, start: Any, width: Array, rule: tuple[np.ndarray, np.ndarray]) -> Array:
-    """The integrals of an elementwise function from `start` to `start + width`."""
-    nodes, weights = (part.astype(width.dtype).reshape(-1, *[1] * width.ndim) for part in rule)
-    return width * jnp.sum(weights * function(start + width * nodes), axis=0)

@@ -48,7 +48,7 @@ class Data:
 
     def __repr__(self) -> str:
         held = "deaths and exposures" if self.kind == "counts" else self.kind
-        lines = [f"Data: {held} of {len(self):,} population{'s' * (len(self) != 1)}, ages {self._span()}"]
+        lines = [f"Data: {held} of {len(self):,} population{'s' * (len(self) != 1)}, ages {_span(self)}"]
         lines += [f"  {name}: {summarise(self.index.unique(name))}" for name in self.keys]
         if len(self.covariates.columns):
             lines.append(f"  covariates: {', '.join(map(str, self.covariates.columns))}")
@@ -72,10 +72,10 @@ class Data:
         if "age" in keys:
             keep &= np.isin(data.edges[:, :-1], _starting_ages(keys["age"]))
             if not keep.any():
-                raise InputError(f"no cell starts at age={keys['age']!r}; the data have ages {data._span()}")
+                raise InputError(f"no cell starts at age={keys['age']!r}; the data have ages {_span(data)}")
         elif len(self.edges) == 1:
             return data
-        return data._keep(keep)
+        return _kept(data, keep)
 
     def take(self, positions: Any) -> "Data":
         """The populations at the given positions (whole numbers, a slice or a mask), in that order."""
@@ -96,13 +96,13 @@ class Data:
         keep = (start >= first) & (start <= last) & ~np.isnan(end)
         if first < np.nanmin(start) or np.nanmax(end) <= last < np.inf:
             raise InputError(
-                f"ages {first:g} to {last:g} reach outside the data, which have ages {self._span()}; "
+                f"ages {first:g} to {last:g} reach outside the data, which have ages {_span(self)}; "
                 "ask for ages within that range"
             )
         if not keep.any():
-            raise InputError(f"no cell starts at ages {first:g} to {last:g}; the data have ages {self._span()}")
+            raise InputError(f"no cell starts at ages {first:g} to {last:g}; the data have ages {_span(self)}")
         if len(self.edges) > 1:
-            return self._keep(keep)
+            return _kept(self, keep)
         low, high = np.flatnonzero(keep[0])[[0, -1]]
         values = {name: array[:, low : high + 1] for name, array in self.values.items()}
         return replace(self, edges=self.edges[:, low : high + 2], values=values)
@@ -141,15 +141,16 @@ class Data:
     def _labels(self) -> pd.DataFrame:
         return pd.concat([key_frame(self.index), self.covariates.reset_index(drop=True)], axis=1)
 
-    def _keep(self, keep: np.ndarray) -> "Data":
-        keep = np.broadcast_to(keep, (len(self), keep.shape[1]))
-        edges, values = keep_cells(self.edges, self.values, keep)
-        return replace(self, edges=edges, values=values)
 
-    def _span(self) -> str:
-        start, end = self.edges[:, :-1], self.edges[:, 1:]
-        top = np.nanmax(end)
-        return f"{np.nanmin(start):g} to {cell_label(start[end == top].max(), top)}"
+def _kept(data: Data, keep: np.ndarray) -> Data:
+    edges, values = keep_cells(data.edges, data.values, np.broadcast_to(keep, (len(data), keep.shape[1])))
+    return replace(data, edges=edges, values=values)
+
+
+def _span(data: Data) -> str:
+    start, end = data.edges[:, :-1], data.edges[:, 1:]
+    top = np.nanmax(end)
+    return f"{np.nanmin(start):g} to {cell_label(start[end == top].max(), top)}"
 
 
 def _starting_ages(asked: Any) -> list[float]:

@@ -130,3 +130,14 @@ def matching(columns: pd.DataFrame, wanted: Mapping[str, Any], also: Iterable[st
         asked = " and ".join(f"{name}={value!r}" for name, value in wanted.items())
         raise InputError(f"nothing has {asked} together; select on fewer keys to see what there is")
     return mask
+
+
+def product_index(index: pd.Index, labels: pd.Index) -> pd.MultiIndex:
+    """Every label under every entry of an index, built from codes since it can have millions of entries."""
+    outer, inner = (
+        part if isinstance(part, pd.MultiIndex) else pd.MultiIndex.from_arrays([part]) for part in (index, labels)
+    )
+    codes = [np.repeat(c, len(inner)) for c in outer.codes] + [np.tile(c, len(outer)) for c in inner.codes]
+    return pd.MultiIndex(
+        [*outer.levels, *inner.levels], codes, names=[*outer.names, *inner.names], verify_integrity=False
+    )

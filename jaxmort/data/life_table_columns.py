@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmort.data.conversions import cells
 from jaxmort.data.keys import key_names
 from jaxmort.errors import InputError
+from jaxmort.quadrature import expectancies, if_reached
 
 COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 
@@ -19,10 +20,7 @@ def build(m: np.ndarray, q: np.ndarray, a: np.ndarray, width: np.ndarray, radix:
     reaching = np.cumprod(np.column_stack([np.ones(len(q)), passing[:, :-1]]), axis=1)
     alive = np.where(begun, radix * reaching, np.nan)
     lived = np.where(np.isinf(width), 0, width) * (1 - q) + a * q
-    # Going backwards keeps e(x) defined, as the prospect of someone who does reach x, at ages where lx is zero.
-    expectancy = lived.copy()
-    for cell in reversed(range(q.shape[1] - 1)):
-        expectancy[:, cell] += _if_reached(1 - q[:, cell], expectancy[:, cell + 1])
+    expectancy = expectancies(lived, 1 - q)
     return {
         "mx": m,
         "qx": q,
@@ -43,10 +41,10 @@ def abridge(columns: dict[str, np.ndarray], width: np.ndarray, starts: np.ndarra
     dying, lived_by_dying, lived = q.copy(), a * q, span * (1 - q) + a * q
     for cell in reversed(range(q.shape[1] - 1)):
         going_on = np.where(starts[:, cell + 1], 0, 1 - q[:, cell])
-        dying_later = _if_reached(going_on, dying[:, cell + 1])
+        dying_later = if_reached(going_on, dying[:, cell + 1])
         dying[:, cell] += dying_later
-        lived_by_dying[:, cell] += span[:, cell] * dying_later + _if_reached(going_on, lived_by_dying[:, cell + 1])
-        lived[:, cell] += _if_reached(going_on, lived[:, cell + 1])
+        lived_by_dying[:, cell] += span[:, cell] * dying_later + if_reached(going_on, lived_by_dying[:, cell + 1])
+        lived[:, cell] += if_reached(going_on, lived[:, cell + 1])
 
     def at_starts(values: np.ndarray) -> np.ndarray:
         return values[starts].reshape(len(values), -1)
@@ -64,11 +62,6 @@ def abridge(columns: dict[str, np.ndarray], width: np.ndarray, starts: np.ndarra
         "Tx": at_starts(columns["Tx"]),
         "ex": at_starts(columns["ex"]),
     }
-
-
-def _if_reached(chance: np.ndarray, value: np.ndarray) -> np.ndarray:
-    """The product, in which a value that nobody reaches counts for nothing even if it is unknown."""
-    return np.where(chance == 0, 0, chance * value)
 
 
 def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarray]) -> pd.DataFrame:

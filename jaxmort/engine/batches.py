@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,15 @@ from jaxmort.programs.compiled import Compiled, compiled
 from jaxmort.programs.plain import Plain, plain
 from jaxmort.programs.tracing import on_cpu
 
+# Arrays by name, as kernels take them. `observations` and `stopping` have the typed views of a fit's.
 Arrays = dict[str, Any]
+Record = TypeVar("Record", bound=NamedTuple)
+
+
+def picked(record: type[Record], data: Arrays) -> Record:
+    """The record of those arrays that are named as its fields."""
+    make: Any = record
+    return make(**{name: data[name] for name in record._fields if name in data})
 
 
 class Batch(NamedTuple):
@@ -90,14 +98,14 @@ def in_chunks(kernel: Compiled, capacity: int, batch: Batch) -> Any:
     return jax.tree.map(lambda *parts: np.concatenate([*parts[:-1], parts[-1][:last]]), *results)
 
 
-def blockwise(function: Callable[..., Any], owner: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:
-    """`function(owner, row)` for the first `count` rows, vmapped over one block of lanes after another."""
+def blockwise(function: Callable[..., Any], model: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:
+    """`function(model, row)` for the first `count` rows, vmapped over one block of lanes after another."""
     capacity = len(next(iter(rows.values())))
 
     @jax.jit
     def block(first: jax.Array) -> Any:
         part = {name: lax.dynamic_slice_in_dim(values, first, lanes) for name, values in rows.items()}
-        return jax.vmap(lambda row: function(owner, shared | row))(part)
+        return jax.vmap(lambda row: function(model, shared | row))(part)
 
     def store(i: jax.Array, out: Any) -> Any:
         write = partial(lax.dynamic_update_slice_in_dim, start_index=i * lanes, axis=0)
@@ -108,26 +116,26 @@ def blockwise(function: Callable[..., Any], owner: Any, lanes: int, rows: Arrays
     return lax.fori_loop(jnp.int32(0), (count + lanes - 1) // lanes, store, empty)
 
 
-def in_numpy(function: Callable[..., Any], owner: Hashable, batch: Batch) -> Plain | None:
-    """`function(owner, row)` as a NumPy program for rows like the batch's, or None if only XLA can run it."""
+def in_numpy(function: Callable[..., Any], model: Hashable, batch: Batch) -> Plain | None:
+    """`function(model, row)` as a NumPy program for rows like the batch's, or None if only XLA can run it."""
     form = {name: (np.shape(values), np.asarray(values).dtype.str) for name, values in batch.shared.items()}
     form |= {name: (values.shape[1:], values.dtype.str) for name, values in batch.rows.items()}
-    return plain(function, owner, tuple((name, *form[name]) for name in sorted(form)))
+    return plain(function, model, tuple((name, *form[name]) for name in sorted(form)))
 
 
 def worth_compiling(
-    function: Callable[..., Any], owner: Hashable, like: Batch, rows: float, calls: float = 1, alone: bool = False
+    function: Callable[..., Any], model: Hashable, like: Batch, rows: float, calls: float = 1, alone: bool = False
 ) -> bool:
     """Whether to compile for a job that runs `function` on so many rows like these. See `choice.pays`."""
     settled = choice.chosen()
     if settled:
         return True
-    kernel = in_numpy(function, owner, like)
+    kernel = in_numpy(function, model, like)
     return choice.pays(kernel, rows, calls, alone) if settled is None else kernel is None
 
 
-def _unless_compiled(function: Callable[..., Any], owner: Hashable, batch: Batch) -> Plain | None:
-    return None if worth_compiling(function, owner, batch, batch.size) else in_numpy(function, owner, batch)
+def _unless_compiled(function: Callable[..., Any], model: Hashable, batch: Batch) -> Plain | None:
+    return None if worth_compiling(function, model, batch, batch.size) else in_numpy(function, model, batch)
 
 
 def by_row(results: Any) -> Any:
@@ -135,17 +143,17 @@ def by_row(results: Any) -> Any:
     return jax.tree.map(lambda values: np.moveaxis(values, -1, 0).copy(), results)
 
 
-def apply(function: Callable[..., Any], owner: Hashable, batch: Batch, weight: int = 1) -> Any:
-    """`function(owner, row)` for every row of a batch, as NumPy arrays with a row each."""
-    if kernel := _unless_compiled(function, owner, batch):
+def apply(function: Callable[..., Any], model: Hashable, batch: Batch, weight: int = 1) -> Any:
+    """`function(model, row)` for every row of a batch, as NumPy arrays with a row each."""
+    if kernel := _unless_compiled(function, model, batch):
         return by_row(kernel(batch.by_column()))
     capacity, lanes = shape_for(batch.rows, weight)
-    return in_chunks(compiled(blockwise, function, owner, lanes), capacity, batch)
+    return in_chunks(compiled(blockwise, function, model, lanes), capacity, batch)
 
 
-def evaluate(function: Callable[..., Any], owner: Hashable, data: Arrays) -> Any:
-    """`function(owner, data)` for one problem."""
+def evaluate(function: Callable[..., Any], model: Hashable, data: Arrays) -> Any:
+    """`function(model, data)` for one problem."""
     batch = Batch({name: np.asarray(values)[None] for name, values in data.items()}, {})
-    if kernel := _unless_compiled(function, owner, batch):
+    if kernel := _unless_compiled(function, model, batch):
         return jax.tree.map(lambda values: values[0], by_row(kernel(batch.by_column())))
-    return compiled(function, owner)(data)
+    return compiled(function, model)(data)

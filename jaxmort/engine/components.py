@@ -17,7 +17,7 @@ class Components(NamedTuple):
 
     @classmethod
     def of(cls, law: Law, coordinates: Coordinates) -> "Components":
-        parts, where = law._form.parts, coordinates.free.index
+        parts, where = law.form.parts, coordinates.free.index
         own = [[where(name) for name in part.names.values() if name in coordinates.free] for part in parts]
         return cls(np.array(own, int), np.array([where(name) for name in share_names(len(parts))], int))
 

@@ -9,12 +9,7 @@ import numpy as np
 
 from jaxmort.laws.parameter import Link
 
-_LOG_LIMIT = 299.792  # keeps e^θ and its square finite, and is no number that a user would give as a bound
-
-
-def at_bounds(theta: Any, data: dict[str, Any]) -> Any:
-    """Which coordinates lie on a bound of their domain. The limit of the arithmetic is none."""
-    return ((theta <= data["lower"]) | (theta >= data["upper"])) & (abs(theta) != _LOG_LIMIT)
+LOG_LIMIT = 299.792  # keeps e^θ and its square finite, and is no number that a user would give as a bound
 
 
 @dataclass(frozen=True)
@@ -57,11 +52,11 @@ class Coordinates:
         plain = np.array([scale == "identity" for scale in self.scales], bool)
         rest = xp.maximum(whole - xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True), 1e-12)
         ratios = xp.where(plain, 1, xp.where(shares, values / rest, values))
-        return xp.where(plain, values, xp.log(xp.clip(ratios, np.exp(-_LOG_LIMIT), np.exp(_LOG_LIMIT))))
+        return xp.where(plain, values, xp.log(xp.clip(ratios, np.exp(-LOG_LIMIT), np.exp(LOG_LIMIT))))
 
     def each(self, values: np.ndarray) -> np.ndarray:
         """Bounds or ranges on the solver's scales, with each share taken as if it were the only one."""
         scales = np.array(self.scales, str)
         with np.errstate(all="ignore"):
             logs = np.log(np.where(scales == "logit", values / (1 - values), values))
-        return np.where(scales == "identity", values, np.clip(logs, -_LOG_LIMIT, _LOG_LIMIT))
+        return np.where(scales == "identity", values, np.clip(logs, -LOG_LIMIT, LOG_LIMIT))

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.engine.batches import Arrays, power_of_two
-from jaxmort.engine.objective import Cells, Misfit, Objective, Quadratic, Schedule
+from jaxmort.engine.objective import ByCell, Misfit, Objective, Quadratic, Schedule
 from jaxmort.numerics import once
 from jaxmort.programs.plain import Axes, Axis
 
@@ -25,12 +25,12 @@ _BLOCK_NUMBERS = 2**21  # in an intermediate value of the Hessian
 class Joint(Objective):
     """A sum over members, which run along the leading axis of the arrays named in `varying`.
 
-    Coefficient k belongs to the members' coordinate `owners[k]`. A coordinate in `modelled` is the sum of its
+    Coefficient k belongs to the members' coordinate `parameter_of[k]`. A coordinate in `modelled` is the sum of its
     coefficients times the member's entries in `data["design"]`; any other has one coefficient, with entries of 1. The
     design runs over blocks, coefficients and the members of a block: with the members last, their loops vectorise.
     """
 
-    owners: tuple[int, ...]
+    parameter_of: tuple[int, ...]
     modelled: tuple[int, ...]
     varying: tuple[str, ...]
 
@@ -45,26 +45,26 @@ class Joint(Objective):
 
     @property
     def _dimensions(self) -> int:
-        return len(set(self.owners))
+        return len(set(self.parameter_of))
 
     @property
-    def _owned(self) -> np.ndarray:
-        return np.equal.outer(range(self._dimensions), self.owners).astype(float)
+    def _belongs(self) -> np.ndarray:
+        return np.equal.outer(range(self._dimensions), self.parameter_of).astype(float)
 
     def _span(self, coordinate: int) -> slice:
-        first = self.owners.index(coordinate)
-        return slice(first, first + self.owners.count(coordinate))
+        first = self.parameter_of.index(coordinate)
+        return slice(first, first + self.parameter_of.count(coordinate))
 
     def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
         members = Axis("members", times=shapes["design"][0])
         return {"design": (None, None, Axis("members"))} | dict.fromkeys(self.varying, (members,))
 
-    def block_size(self, slots: int, cells: int) -> int:
+    def block_size(self, members: int, cells: int) -> int:
         """How many of a fit's members, of so many cells each, are taken at a time."""
         numbers = self.numbers_per_cell * math.comb(self._dimensions + 1, 2)
         most = power_of_two(min(_BLOCK_CELLS, _BLOCK_NUMBERS // max(numbers, 1)) // cells)
-        # The fewest blocks of one size. Slots are a small multiple of a power of two, so that is `most` or near it.
-        return slots // next(count for count in range(-(-slots // most), slots + 1) if slots % count == 0)
+        # The fewest blocks of one size. Members are padded so that it is `most` or near it.
+        return members // next(count for count in range(-(-members // most), members + 1) if members % count == 0)
 
     def _blocks(self, function: Callable[[Array, Arrays], Any], theta: Array, data: Arrays) -> Any:
         """`function(theta, block)` for each block, stacked. A block is `data` with the members of that block alone."""
@@ -88,7 +88,7 @@ class Joint(Objective):
         """
         own = [
             (theta * mask) @ block["design"] if p in self.modelled else theta[self._span(p).start]
-            for p, mask in enumerate(self._owned)
+            for p, mask in enumerate(self._belongs)
         ]
         own = own if shift is None else [value + step for value, step in zip(own, shift)]
         axes = [0 if value.ndim else None for value in own]
@@ -97,26 +97,28 @@ class Joint(Objective):
 
     def _gradient(self, design: Array, slopes: Array) -> Array:
         """Σ X·g, from `slopes` by coordinate and member."""
-        return jnp.sum(once(slopes) @ design.T * self._owned, axis=0)
+        return jnp.sum(once(slopes) @ design.T * self._belongs, axis=0)
 
     def _sandwich(self, design: Array, entries: Array, place: np.ndarray) -> Array:
         """Σ X·M·Xᵀ, where the members' M[p, q] are `entries[place[p, q]]`."""
-        entries, owners, k = once(entries), np.array(self.owners, int), np.arange(len(self.owners))
+        entries, parameter_of, k = once(entries), np.array(self.parameter_of, int), np.arange(len(self.parameter_of))
         # One product serves every pair of coefficients of which one has entries of 1.
         parts = [entries @ design.T]
-        index = place[owners[:, None], owners] * len(k) + np.where(np.isin(owners, self.modelled), k, k[:, None])
+        index = place[parameter_of[:, None], parameter_of] * len(k) + np.where(
+            np.isin(parameter_of, self.modelled), k, k[:, None]
+        )
         for i, p in enumerate(self.modelled):  # the matrix is symmetric, so each band starts at the diagonal
             rows, later, before = self._span(p), self.modelled[i:], sum(part.size for part in parts)
             weighted = jnp.concatenate([design[self._span(q)] * entries[place[p, q]] for q in later])
             parts.append(design[rows] @ weighted.T)
-            index[rows, np.isin(owners, later)] = before + np.arange(parts[-1].size).reshape(parts[-1].shape)
+            index[rows, np.isin(parameter_of, later)] = before + np.arange(parts[-1].size).reshape(parts[-1].shape)
         index = np.where(k[:, None] <= k, index, index.T)
         return jnp.concatenate([part.ravel() for part in parts])[index]
 
-    def _by_coefficient(self, design: Array, cells: Cells) -> Cells:
-        """The `Cells` of a block, from those by member and cell with derivatives by the member's coordinates."""
-        owners = np.array(self.owners, int)
-        scores, roots = (design.T[:, None] * part[..., owners] for part in (cells.scores, cells.roots))
+    def _by_coefficient(self, design: Array, cells: ByCell) -> ByCell:
+        """The `ByCell` of a block, from those by member and cell with derivatives by the member's coordinates."""
+        parameter_of = np.array(self.parameter_of, int)
+        scores, roots = (design.T[:, None] * part[..., parameter_of] for part in (cells.scores, cells.roots))
         return jax.tree.map(_merged, cells._replace(scores=scores, roots=roots))
 
     def value(self, theta: Array, data: Arrays) -> Array:
@@ -143,7 +145,7 @@ def _merged(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Populations(Joint):
+class JointSchedules(Joint):
     """A `Joint` whose members are schedules."""
 
     member: Schedule
@@ -169,9 +171,9 @@ class Populations(Joint):
     def misfit(self, theta: Array, data: Arrays) -> Misfit:
         return jax.tree.map(jnp.ravel, self._blocks(partial(self._each, self.member.misfit), theta, data))
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
-        def of_block(theta: Array, block: Arrays) -> Cells:
-            each = self._each(lambda t, row: self.member.cells(jnp.array(t, float), row), theta, block)
+    def by_cell(self, theta: Array, data: Arrays) -> ByCell:
+        def of_block(theta: Array, block: Arrays) -> ByCell:
+            each = self._each(lambda t, row: self.member.by_cell(jnp.array(t, float), row), theta, block)
             return self._by_coefficient(block["design"], each)
 
         return self._joined(of_block, theta, data)

@@ -38,7 +38,7 @@ class LargeFit:
             for i in range(len(design))
         ]
         self.objective, self.shared, self.own = objective, batch.shared, own
-        self.blocks = [block for block in blocks if block["w"].any()] or blocks[:1]
+        self.blocks = [block for block in blocks if block["weight"].any()] or blocks[:1]
 
     def total(self, function: Callable[[Objective, Arrays], Any], own: Arrays) -> Any:
         """The sum of `function(objective, data)` over the blocks, in their order whichever core took them."""

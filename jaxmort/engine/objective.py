@@ -14,7 +14,9 @@ from jax import Array
 from jaxmort.engine.algebra import jacobian, normal_equations
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
-from jaxmort.laws.law import Law, Params, along, increments
+from jaxmort.engine.observations import Cells
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law
 from jaxmort.laws.lifetimes import remaining, years_in_cell
 from jaxmort.losses import Loss, dispersion_information
 from jaxmort.numerics import failure, once, slope, total
@@ -34,19 +36,23 @@ class Quadratic(NamedTuple):
 class Misfit(NamedTuple):
     """By cell: half the deviance, the log-likelihood and the Pearson residual."""
 
-    unit: Array
+    half_deviance: Array
     loglik: Array
     pearson: Array
 
 
-class Cells(NamedTuple):
+class ByCell(NamedTuple):
     """`Misfit`, and then by cell and coordinate the gradient and the vector whose outer product is the information."""
 
-    unit: Array
+    half_deviance: Array
     loglik: Array
     pearson: Array
     scores: Array
     roots: Array
+
+    def leverage(self, inverse: Array) -> Array:
+        """How far each cell draws the fit to itself, from the `inverse` of the information."""
+        return jnp.sum(self.roots @ inverse * self.roots, axis=1)
 
 
 class Approximable(Protocol):
@@ -73,13 +79,13 @@ class Objective(ABC):
         return jax.jacfwd(jax.jacfwd(self.value))(theta, data)
 
     def misfit(self, theta: Array, data: Arrays) -> Misfit:
-        return Misfit(*self.cells(theta, data)[:3])
+        return Misfit(*self.by_cell(theta, data)[:3])
 
     def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
         """`value` and `misfit`, which may share their work."""
         return self.value(theta, data), self.misfit(theta, data)
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
+    def by_cell(self, theta: Array, data: Arrays) -> ByCell:
         raise NotImplementedError
 
 
@@ -90,7 +96,7 @@ class Layout:
     Attributes:
         within_years: Whether every closed cell lies within one year of age.
         breaks: 0 if no closed cell is wider than a year, and otherwise how many years the widest may touch.
-        open: Whether a population has an open cell, whose position is `data["open"]`.
+        open: Whether a population has an open cell.
     """
 
     within_years: bool = True
@@ -100,21 +106,22 @@ class Layout:
     def under(self, law: Law) -> "Layout":
         """Without what makes no difference to this law's code, so that more data share it."""
         return Layout(
-            self.within_years or not law._increments, self.breaks if law._breaks else min(self.breaks, 1), self.open
+            self.within_years or not law.curves.increments,
+            self.breaks if law.curves.breaks else min(self.breaks, 1),
+            self.open,
         )
 
 
 def cell_hazards(law: Law, p: Params, edges: Array, layout: Layout) -> Array:
     """H over each cell."""
-    return increments(law, p, edges) if layout.within_years else jnp.diff(law._cumulative(p, edges))
+    return law.curves.over_cells(p, edges) if layout.within_years else jnp.diff(law.curves.cumulative(p, edges))
 
 
-def cell_rates(law: Law, p: Params, data: Arrays, layout: Layout, rule: Rule) -> Array:
-    """The death rate of each cell. In `edges`, an open cell is as wide as the one before."""
-    edges = data["edges"]
+def cell_rates(law: Law, p: Params, edges: Array, open_at: Array, layout: Layout, rule: Rule) -> Array:
+    """The death rate of each cell. `edges` and `open_at` are as in `Cells`."""
     starts, widths = edges[:-1], jnp.diff(edges)
     if rule != "auto":
-        return law._hazard(p, starts + widths / 2 if rule == "midpoint" else starts)
+        return law.curves.hazard(p, starts + widths / 2 if rule == "midpoint" else starts)
     hazards = cell_hazards(law, p, edges, layout)
     rates = hazards * (1 / jnp.where(widths > 0, widths, 1))
     if layout.breaks:
@@ -122,14 +129,14 @@ def cell_rates(law: Law, p: Params, data: Arrays, layout: Layout, rule: Rule) ->
         years = jax.vmap(partial(years_in_cell, law, p, breaks=layout.breaks))(starts, widths)
         rates = jnp.where(wide, failure(hazards) / jnp.where(wide, years, 1), rates)
     if layout.open:
-        last = jnp.arange(starts.size) == data["open"]
-        rates = jnp.where(last, 1 / remaining(law, p, starts[data["open"]], panels=8), rates)
+        last = jnp.arange(starts.size) == open_at
+        rates = jnp.where(last, 1 / remaining(law, p, starts[open_at], panels=8), rates)
     return rates
 
 
 @dataclass(frozen=True)
 class Schedule(Objective):
-    """A law against one population's cells, which are `y` and `w` between `edges`. A cell with w = 0 is left out."""
+    """A law against one population's `Cells`. A loss on rates compares probabilities of dying if `in_q`."""
 
     law: Law
     coordinates: Coordinates
@@ -139,83 +146,90 @@ class Schedule(Objective):
     in_q: bool = False
 
     def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
-        return {"y": (Axis("cells"),), "w": (Axis("cells"),), "edges": (Axis("cells", more=1),)}
+        return {"observed": (Axis("cells"),), "weight": (Axis("cells"),), "edges": (Axis("cells", more=1),)}
 
     def fitted(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
         """The law's value for each cell on the loss's scale, NaN if negative; and the dispersion `phi`."""
-        p = self.coordinates.for_law(theta, data)
+        p, cells = self.coordinates.for_law(theta, data), Cells.of(data)
         phi = p.pop("phi") if self.loss.saturated else 0.0
-        target = jnp.where(data["w"] > 0, self._target(p, data), 0.5)
+        target = jnp.where(cells.used, self._target(p, cells), 0.5)
         return self.loss.scale(jnp.where(target < -1e-14, np.nan, jnp.abs(target))), jnp.asarray(phi, target.dtype)
 
-    def _target(self, p: Params, data: Arrays) -> Array:
-        edges, kind = data["edges"], self.loss.target
+    def _target(self, p: Params, cells: Cells) -> Array:
+        edges, kind, curves = cells.edges, self.loss.target, self.law.curves
         if kind == "rate" and not self.in_q:
-            return cell_rates(self.law, p, data, self.layout, self.rule)
+            return cell_rates(self.law, p, edges, cells.open, self.layout, self.rule)
         if kind in ("rate", "hazard"):
             hazards = cell_hazards(self.law, p, edges, self.layout)
             return hazards if kind == "hazard" else failure(hazards)
-        so_far = along(self.law, p, edges) if self.layout.within_years else self.law._cumulative(p, edges)
-        since = so_far - so_far[data["first"]]
+        so_far = curves.at_edges(p, edges) if self.layout.within_years else curves.cumulative(p, edges)
+        since = so_far - so_far[cells.first]
         if kind == "cumulative":
             return jnp.where(jnp.diff(since) < -1e-12, np.nan, since[1:])
-        alive = jnp.exp(-since)
-        return alive[:-1] - jnp.where(jnp.arange(edges.size - 1) == data.get("open", -1), 0, alive[1:])
+        alive, is_open = jnp.exp(-since), jnp.arange(edges.size - 1) == (cells.open if self.layout.open else -1)
+        return alive[:-1] - jnp.where(is_open, 0, alive[1:])
 
-    def _terms(self, f: Array, y: Array, w: Array, phi: Array) -> Array:
-        unit = self.loss.unit(f, y, w, phi) + 0 * f  # the product passes NaN on from a cell without deaths
-        return unit + self.loss.saturated(y, phi) if self.loss.saturated else unit
+    def _terms(self, fitted: Array, phi: Array, cells: Cells) -> Array:
+        # The product passes NaN on from a cell without deaths.
+        terms = self.loss.half_deviance(fitted, cells.observed, cells.weight, phi) + 0 * fitted
+        return terms + self.loss.saturated(cells.observed, phi) if self.loss.saturated else terms
 
-    def _compared(self, f: Array, phi: Array, data: Arrays) -> tuple[Array, Array]:
-        if self.loss.pooled:
-            f = jnp.sum(f * data["w"], keepdims=True) / (jnp.sum(data["w"]) + 1e-300)
-        return f, phi
+    def _compared(self, fitted: Array, cells: Cells) -> tuple[Array, Cells]:
+        """The values and the cells as they are, or as one if the loss compares only their totals."""
+        if not self.loss.pooled:
+            return fitted, cells
+        pooled = Cells(jnp.sum(cells.observed, keepdims=True), jnp.sum(cells.weight, keepdims=True))
+        return jnp.sum(fitted * cells.weight, keepdims=True) / (pooled.weight + 1e-300), pooled
 
-    def _observed(self, data: Arrays) -> tuple[Array, ...]:
-        return tuple(jnp.sum(data[name], keepdims=True) if self.loss.pooled else data[name] for name in "yw")
-
-    def _value(self, f: Array, phi: Array, data: Arrays) -> Array:
-        y, w = self._observed(data)
-        return jnp.sum(self._terms(self._compared(f, phi, data)[0], y, w, phi))
+    def _value(self, fitted: Array, phi: Array, cells: Cells) -> Array:
+        fitted, cells = self._compared(fitted, cells)
+        return jnp.sum(self._terms(fitted, phi, cells))
 
     def value(self, theta: Array | Sequence[Array], data: Arrays) -> Array:
-        return self._value(*self.fitted(list(theta), data), data)
+        return self._value(*self.fitted(list(theta), data), Cells.of(data))
 
     def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
-        f, phi = self.fitted(list(theta), data)
-        f = once(f)
-        return self._value(f, phi, data), self._misfit(f, phi, data)[0]
+        (fitted, phi), cells = self.fitted(list(theta), data), Cells.of(data)
+        fitted = once(fitted)
+        return self._value(fitted, phi, cells), self._misfit(fitted, phi, cells)[0]
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
-        (f, phi), (slopes, of_phi) = jacobian(lambda t: self._compared(*self.fitted(t, data), data), theta)
-        f, (y, w) = once(f), self._observed(data)
-        terms, score = slope(lambda f: self._terms(f, y, w, phi), f)
-        gradient, information = normal_equations(slopes, score, self.loss.information(f, y, w, phi))
+        def compared(theta: Sequence[Array]) -> tuple[Array, Array]:
+            fitted, phi = self.fitted(theta, data)
+            return self._compared(fitted, Cells.of(data))[0], phi
+
+        (fitted, phi), (slopes, of_phi) = jacobian(compared, theta)
+        fitted, cells = once(fitted), self._compared(fitted, Cells.of(data))[1]
+        terms, score = slope(lambda fitted: self._terms(fitted, phi, cells), fitted)
+        curvature = self.loss.information(fitted, cells.observed, cells.weight, phi)
+        gradient, information = normal_equations(slopes, score, curvature)
         if self.loss.saturated:
-            gradient += of_phi * jnp.sum(slope(partial(self._terms, f, y, w), phi)[1])
-            information += jnp.outer(of_phi, of_phi) * jnp.sum(dispersion_information(f, w, phi))
+            gradient += of_phi * jnp.sum(slope(lambda phi: self._terms(fitted, phi, cells), phi)[1])
+            information += jnp.outer(of_phi, of_phi) * jnp.sum(dispersion_information(fitted, cells.weight, phi))
         return Quadratic(total(terms), gradient, information)
 
-    def _misfit(self, f: Array, phi: Array, data: Arrays) -> tuple[Misfit, Array, Array]:
-        """Also each cell's score in f, and the root of its information."""
-        f, y, w = once(f), data["y"], data["w"]
-        unit, score = slope(lambda f: self.loss.unit(f, y, w, phi), f)
-        root = jnp.sqrt(self.loss.information(f, y, w, phi))
-        if self.loss.family == "laplace":
-            unit, score, root = w * jnp.abs(f - y) / 2, w * (f - y), jnp.sqrt(w)
-        loglik = -unit - self.loss.constant(y, w) - (self.loss.saturated(y, phi) if self.loss.saturated else 0)
-        return Misfit(unit + 0 * f, jnp.where(w > 0, loglik, 0), -score / jnp.where(root > 0, root, 1)), score, root
+    def _misfit(self, fitted: Array, phi: Array, cells: Cells) -> tuple[Misfit, Array, Array]:
+        """Also each cell's score in the fitted value, and the root of its information."""
+        loss, fitted, observed, weight = self.loss, once(fitted), cells.observed, cells.weight
+        half, score = slope(lambda fitted: loss.half_deviance(fitted, observed, weight, phi), fitted)
+        root = jnp.sqrt(loss.information(fitted, observed, weight, phi))
+        if loss.family == "laplace":
+            half, score, root = weight * jnp.abs(fitted - observed) / 2, weight * (fitted - observed), jnp.sqrt(weight)
+        loglik = -half - loss.constant(observed, weight) - (loss.saturated(observed, phi) if loss.saturated else 0)
+        pearson = -score / jnp.where(root > 0, root, 1)
+        return Misfit(half + 0 * fitted, jnp.where(cells.used, loglik, 0), pearson), score, root
 
     def misfit(self, theta: Array, data: Arrays) -> Misfit:
-        return self._misfit(*self.fitted(list(theta), data), data)[0]
+        return self._misfit(*self.fitted(list(theta), data), Cells.of(data))[0]
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
-        (f, phi), (slopes, of_phi) = jacobian(lambda t: self.fitted(t, data), theta)
-        misfit, score, root = self._misfit(f, phi, data)
+    def by_cell(self, theta: Array, data: Arrays) -> ByCell:
+        (fitted, phi), (slopes, of_phi) = jacobian(lambda t: self.fitted(t, data), theta)
+        cells = Cells.of(data)
+        misfit, score, root = self._misfit(fitted, phi, cells)
         scores = (slopes * score).T
         if self.loss.saturated:
-            scores += jnp.outer(slope(partial(self._terms, f, data["y"], data["w"]), phi)[1], of_phi)
-        return Cells(*misfit, scores, (slopes * root).T)
+            scores += jnp.outer(slope(lambda phi: self._terms(fitted, phi, cells), phi)[1], of_phi)
+        return ByCell(*misfit, scores, (slopes * root).T)
 
 
 def quadratic_of(objective: Objective, data: Arrays) -> Quadratic:

@@ -13,7 +13,8 @@ from jax.scipy.linalg import solve_triangular
 from jaxmort.engine.algebra import Dense
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective, Quadratic
-from jaxmort.engine.scoring import Progress, begin, choose, is_finite, propose, tolerance, verdict
+from jaxmort.engine.scoring import Progress, begin, choose, is_finite, propose, verdict
+from jaxmort.engine.stopping import Bounds, Limits
 from jaxmort.programs.snapshot import fingerprint
 
 
@@ -33,20 +34,20 @@ class _State(NamedTuple):
     inner: Any
 
 
-def _fold(u: Array, data: Arrays) -> Array:
+def _fold(u: Array, bounds: Bounds) -> Array:
     """Reflect at the bounds, so that the optimizer needs to know nothing of them."""
-    lower, upper = data["lower"], data["upper"]
+    lower, upper = bounds.lower, bounds.upper
     return jnp.clip(jnp.where(u < lower, 2 * lower - u, jnp.where(u > upper, 2 * upper - u, u)), lower, upper)
 
 
-def _frame(theta: Array, at: Quadratic, data: Arrays) -> _Frame:
+def _frame(theta: Array, at: Quadratic, limits: Limits) -> _Frame:
     """Axes along which the objective is about round and the optimum about one unit away, whatever the data."""
-    trial, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, data)
-    stays = (trial <= data["lower"]) | (trial >= data["upper"])
-    diagonal = 1e-9 * jnp.diag(at.information) + jnp.abs(at.gradient) / data["reach"] + 1e-300
+    trial, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, limits.bounds)
+    stays = (trial <= limits.bounds.lower) | (trial >= limits.bounds.upper)
+    diagonal = 1e-9 * jnp.diag(at.information) + jnp.abs(at.gradient) / limits.bounds.reach + 1e-300
     matrix = jnp.where(stays[:, None] | stays, np.eye(len(theta)), at.information + jnp.diag(diagonal))
     axes = solve_triangular(jnp.linalg.cholesky(matrix).T, jnp.diag(jnp.where(stays, 0.0, 1.0)))
-    scale = jnp.maximum(decrement, tolerance(at.value, data))
+    scale = jnp.maximum(decrement, limits.enough(at.value))
     return _Frame(jnp.where(stays, trial, theta), axes * jnp.sqrt(scale), at.value, scale)
 
 
@@ -81,10 +82,10 @@ class Optax:
         return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), self.optimizer.init(jnp.zeros_like(theta)))
 
     def step(self, objective: Objective, state: _State, data: Arrays) -> _State:
-        old, frame = state.progress, state.frame
+        old, frame, limits = state.progress, state.frame, Limits.of(data)
 
         def point(z: Array) -> Array:
-            return _fold(frame.centre + frame.axes @ z, data)
+            return _fold(frame.centre + frame.axes @ z, limits.bounds)
 
         @jax.custom_jvp
         def scaled(z: Array) -> Array:
@@ -106,15 +107,15 @@ class Optax:
         first, renew = old.iterations == 0, old.iterations % self.period == 0
         theta = jnp.where(renew, old.theta, point(z))
         at = objective.quadratic(theta, data)
-        _, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, data)
-        enough = tolerance(at.value, data)
+        _, decrement = propose(theta, at.gradient, Dense(at.information), 1e-9, limits.bounds)
+        enough = limits.enough(at.value)
         arrived = is_finite(at) & (decrement < enough) & (at.value < old.value + enough)
         better = arrived | (is_finite(at) & (at.value < old.value))
         best = choose(better, (theta, at.value, at.information), old[:3])
 
         in_frame = jnp.sum(gradient**2) * frame.scale
         spent = ~first & (at.value <= old.value) & ((in_frame < 1e-2 * decrement) | (decrement < 1e-4 * frame.scale))
-        anew = _frame(theta, at, data), jnp.zeros_like(z), self._fresh(theta)
-        status = verdict(best[1], arrived, jnp.asarray(False), old.iterations + 1, data)
+        anew = _frame(theta, at, limits), jnp.zeros_like(z), self._fresh(theta)
+        status = verdict(best[1], arrived, jnp.asarray(False), old.iterations + 1, limits)
         progress = Progress(best[0], best[1], best[2], best[0], status, old.iterations + 1)
         return _State(progress, *choose(renew | spent, anew, (frame, z, inner)))

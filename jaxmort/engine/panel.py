@@ -12,17 +12,16 @@ from jax import Array
 from jaxmort.engine.batches import Arrays, Batch
 from jaxmort.engine.blocks import Blocks, BlockScoring
 from jaxmort.engine.lanes import minimise
-from jaxmort.engine.objective import Cells, Objective, Quadratic
-from jaxmort.engine.scoring import floor
+from jaxmort.engine.objective import ByCell, Objective, Quadratic
+from jaxmort.engine.scoring import Progress
+from jaxmort.engine.stopping import TOLERANCE, noise_floor
 from jaxmort.losses import Loss
 from jaxmort.numerics import failure, slope
-
-_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
 class Panel(Objective):
-    """`rates(common, own, row)` against `y` and `w`, which have a row per schedule as the `extra` arrays do.
+    """`rates(common, own, row)` against `Cells`, which have a row per schedule as the `extra` arrays do.
 
     θ holds the common coordinates and then each schedule's own. The common ones bear the penalty |roughness·θ|²/2.
     """
@@ -34,30 +33,37 @@ class Panel(Objective):
 
     def _fitted(self, common: Array, own: Array, row: Arrays) -> Array:
         rates = self.rates(common, own, row)
-        return self.loss.scale(jnp.where(row["w"] > 0, failure(rates) if self.in_q else rates, 0.5))
+        return self.loss.scale(jnp.where(row["weight"] > 0, failure(rates) if self.in_q else rates, 0.5))
 
     def _split(self, theta: Array, data: Arrays) -> tuple[Array, Array, Arrays]:
-        count, ages = data["y"].shape
-        return theta[:ages], theta[ages:].reshape(count, -1), {name: data[name] for name in ("y", "w", *self.extra)}
+        count, ages = data["observed"].shape
+        return (
+            theta[:ages],
+            theta[ages:].reshape(count, -1),
+            {name: data[name] for name in ("observed", "weight", *self.extra)},
+        )
 
     def _linearised(self, theta: Array, data: Arrays) -> tuple[Array, Array, Array]:
         """The fitted values, and their derivatives by the common coordinates and by their schedule's own."""
         arguments = self._split(theta, data)
-        f, by_common, by_own = (
+        fitted, by_common, by_own = (
             jax.vmap(function, (None, 0, 0))(*arguments)
             for function in (self._fitted, jax.jacfwd(self._fitted, 0), jax.jacfwd(self._fitted, 1))
         )
-        return f, by_common, by_own
+        return fitted, by_common, by_own
 
     def value(self, theta: Array, data: Arrays) -> Array:
         common, own, rows = self._split(theta, data)
-        f = jax.vmap(self._fitted, (None, 0, 0))(common, own, rows)
-        return jnp.sum(self.loss.unit(f, data["y"], data["w"], 0.0)) + jnp.sum((data["roughness"] @ common) ** 2) / 2
+        fitted = jax.vmap(self._fitted, (None, 0, 0))(common, own, rows)
+        return (
+            jnp.sum(self.loss.half_deviance(fitted, data["observed"], data["weight"], 0.0))
+            + jnp.sum((data["roughness"] @ common) ** 2) / 2
+        )
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
         """The information comes as `Blocks`, for `BlockScoring`."""
-        f, by_common, by_own = self._linearised(theta, data)
-        root = jnp.sqrt(self.loss.information(f, data["y"], data["w"], 0.0))[..., None]
+        fitted, by_common, by_own = self._linearised(theta, data)
+        root = jnp.sqrt(self.loss.information(fitted, data["observed"], data["weight"], 0.0))[..., None]
         common, own = by_common * root, by_own * root
         flat = common.reshape(-1, common.shape[-1])
         corner = flat.T @ flat + data["roughness"].T @ data["roughness"]
@@ -65,28 +71,30 @@ class Panel(Objective):
         value, gradient = jax.value_and_grad(self.value)(theta, data)
         return Quadratic(value, gradient, information)
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
+    def by_cell(self, theta: Array, data: Arrays) -> ByCell:
         """Arrays by schedule and age. The coordinates are the common ones and then that schedule's own."""
-        f, by_common, by_own = self._linearised(theta, data)
-        y, w, by_theta = data["y"], data["w"], jnp.concatenate([by_common, by_own], axis=-1)
-        unit, score = slope(lambda f: self.loss.unit(f, y, w, 0.0), f)
-        root = jnp.sqrt(self.loss.information(f, y, w, 0.0))
-        loglik = jnp.where(w > 0, -unit - self.loss.constant(y, w), 0)
+        fitted, by_common, by_own = self._linearised(theta, data)
+        observed, weight, by_theta = data["observed"], data["weight"], jnp.concatenate([by_common, by_own], axis=-1)
+        half, score = slope(lambda fitted: self.loss.half_deviance(fitted, observed, weight, 0.0), fitted)
+        root = jnp.sqrt(self.loss.information(fitted, observed, weight, 0.0))
+        loglik = jnp.where(weight > 0, -half - self.loss.constant(observed, weight), 0)
         pearson = -score / jnp.where(root > 0, root, 1)
-        return Cells(unit, loglik, pearson, by_theta * score[..., None], by_theta * root[..., None])
+        return ByCell(half, loglik, pearson, by_theta * score[..., None], by_theta * root[..., None])
 
 
-def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) -> Arrays:
-    """`theta`, `status` and `iterations` of panels with a row each. `rows` also hold `lower` and `upper`."""
-    y, w = rows["y"], rows["w"]
-    total = np.sum(y if panel.loss.counts else w * y**2, axis=(1, 2))
-    scales = {"floor": floor(panel.loss.counts, total), "per_cell": 1 / np.maximum(np.count_nonzero(w, axis=(1, 2)), 1)}
+def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) -> Progress:
+    """The ends of panels with a row each. `rows` also hold `lower` and `upper`."""
+    observed, weight = rows["observed"], rows["weight"]
+    total = np.sum(observed if panel.loss.counts else weight * observed**2, axis=(1, 2))
+    scales = {
+        "floor": noise_floor(panel.loss.counts, total),
+        "per_cell": 1 / np.maximum(np.count_nonzero(weight, axis=(1, 2)), 1),
+    }
     batch = Batch(rows | scales, {"reach": np.full(theta.shape[1], 3.0)})
-    _, count, ages = y.shape
-    end = minimise(
-        BlockScoring((count, (theta.shape[1] - ages) // count, ages)), panel, batch, theta, _TOLERANCE, max_iterations
+    _, count, ages = observed.shape
+    return minimise(
+        BlockScoring((count, (theta.shape[1] - ages) // count, ages)), panel, batch, theta, TOLERANCE, max_iterations
     )
-    return {"theta": end.trial, "status": end.status, "iterations": end.iterations}
 
 
 def proportional_start(deaths: np.ndarray, exposure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

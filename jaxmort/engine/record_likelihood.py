@@ -12,14 +12,16 @@ from jaxmort.engine.algebra import jacobian
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.engine.joint import Joint
-from jaxmort.engine.objective import Cells, Quadratic
+from jaxmort.engine.objective import ByCell, Quadratic
+from jaxmort.engine.observations import Spells
 from jaxmort.laws.law import Law
-from jaxmort.numerics import FROM_ZERO, log, once
+from jaxmort.numerics import log, once
+from jaxmort.quadrature import FROM_ZERO
 
 
 @dataclass(frozen=True)
-class Lives(Joint):
-    """A `Joint` whose members are records: `entry`, `exit`, `y` = 1 for a death, and the weight `w`."""
+class JointRecords(Joint):
+    """A `Joint` whose members are the `Spells` of individual records."""
 
     law: Law
     coordinates: Coordinates
@@ -27,18 +29,18 @@ class Lives(Joint):
     @property
     def numbers_per_cell(self) -> int:
         # H may come from a table of steps, or from quadrature.
-        return max(len(self.law._breaks) + 1, len(FROM_ZERO[0]) if self.law._increments else 1)
+        return max(len(self.law.curves.breaks) + 1, len(FROM_ZERO[0]) if self.law.curves.increments else 1)
 
     def _parts(self, theta: Sequence[Array], data: Arrays) -> tuple[Array, Array]:
         """The log hazard at a death, and the hazard accumulated while at risk."""
-        p, counted = self.coordinates.for_law(theta, data), data["w"] > 0
-        hazard = jnp.where(counted & (data["y"] > 0), self.law._hazard(p, data["exit"]), 1)
-        exposed = self.law._cumulative(p, data["exit"]) - self.law._cumulative(p, data["entry"])
-        return log(hazard), jnp.where(counted, jnp.where(exposed < -1e-12, np.nan, exposed), 0)
+        p, spell, curves = self.coordinates.for_law(theta, data), Spells.of(data), self.law.curves
+        hazard = jnp.where(spell.used & (spell.died > 0), curves.hazard(p, spell.exit), 1)
+        exposed = curves.cumulative(p, spell.exit) - curves.cumulative(p, spell.entry)
+        return log(hazard), jnp.where(spell.used, jnp.where(exposed < -1e-12, np.nan, exposed), 0)
 
     def of_member(self, theta: Sequence[Array], data: Arrays) -> Array:
         log_hazard, exposed = self._parts(theta, data)
-        return data["w"] * (exposed - log_hazard)
+        return data["weight"] * (exposed - log_hazard)
 
     def _with_slopes(self, theta: Array, block: Arrays) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         """`_parts` by record, and their derivatives by coordinate and record."""
@@ -47,7 +49,7 @@ class Lives(Joint):
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
         def of_block(theta: Array, block: Arrays) -> Quadratic:
             (log_hazard, exposed), (by_hazard, by_exposure) = self._with_slopes(theta, block)
-            w, design = block["w"], block["design"]
+            w, design = block["weight"], block["design"]
             # Outer products of the log hazard's gradient at the deaths estimate the information from first derivatives.
             roots = once(jnp.sqrt(w) * by_hazard)
             roots = jnp.concatenate([design[:0], *(design[self._span(p)] * root for p, root in enumerate(roots))])
@@ -56,11 +58,11 @@ class Lives(Joint):
 
         return self._summed(of_block, theta, data)
 
-    def cells(self, theta: Array, data: Arrays) -> Cells:
-        def of_block(theta: Array, block: Arrays) -> Cells:
+    def by_cell(self, theta: Array, data: Arrays) -> ByCell:
+        def of_block(theta: Array, block: Arrays) -> ByCell:
             (log_hazard, exposed), (by_hazard, by_exposure) = self._with_slopes(theta, block)
-            unit, root = block["w"] * (exposed - log_hazard), jnp.sqrt(block["w"])
-            parts = unit, -unit, block["y"] - exposed, (root * (by_exposure - by_hazard)).T, (root * by_hazard).T
-            return self._by_coefficient(block["design"], Cells(*(part[:, None] for part in parts)))
+            unit, root = block["weight"] * (exposed - log_hazard), jnp.sqrt(block["weight"])
+            parts = unit, -unit, block["died"] - exposed, (root * (by_exposure - by_hazard)).T, (root * by_hazard).T
+            return self._by_coefficient(block["design"], ByCell(*(part[:, None] for part in parts)))
 
         return self._joined(of_block, theta, data)

@@ -33,7 +33,7 @@ class Starter:
         return dict.fromkeys(Sketch._fields, (Axis("cells"),))
 
     def values(self, data: Arrays) -> Array:
-        given = dict(self.law._start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law._start else {}
+        given = dict(self.law.start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law.start else {}
         given |= {name: given[name] + data["origin"] for name in self.coordinates.ages if name in given}
         columns = [jnp.atleast_1d(jnp.asarray(given.get(name, np.nan), float)) for name in self.coordinates.free]
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=1) if columns else jnp.zeros((1, 0))

@@ -1,5 +1,6 @@
 """How a fit ended."""
 
+from collections.abc import Iterable
 from enum import IntEnum
 
 import numpy as np
@@ -36,3 +37,7 @@ REASONS = {
 
 def is_converged(codes: np.ndarray) -> np.ndarray:
     return (codes >= Status.CONVERGED) & (codes <= Status.UNDETERMINED)
+
+
+def codes_of(names: Iterable[str]) -> np.ndarray:
+    return np.array([Status[name.upper()] for name in names], np.int8)

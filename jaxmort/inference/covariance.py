@@ -1,7 +1,6 @@
 """The sampling covariance of the solver's coordinates, and what follows from it by the delta method.
 
-A covariance is a pair of matrices for each fit, inverted with a smaller and a larger ridge. They agree on whatever
-the data determine; a variance on which they disagree comes from a flat direction, and is reported as infinite.
+A covariance is a pair of matrices for each fit; see `engine.ridges`.
 """
 
 import math
@@ -16,19 +15,19 @@ from jax import Array
 
 from jaxmort.checks import confidence_level
 from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
-from jaxmort.engine.coordinates import at_bounds
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.large import sample, totals
 from jaxmort.engine.objective import Objective
+from jaxmort.engine.ridges import WIDEST, resolved
 from jaxmort.engine.runner import Runner
+from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.inference.quantities import Parameters, from_scale, gradients_of, to_scale
 from jaxmort.inference.queries import Query
+from jaxmort.problems import overdispersion
 from jaxmort.problems.problem import Problem
 from jaxmort.remedies import feature, option
-
-_WIDEST = 10.0  # a standard error of a logarithm beyond which even its order of magnitude is unknown
 
 
 def per_fit(
@@ -57,38 +56,28 @@ def per_fit(
     return ((block, result) for result, block in zip(results, blocks))
 
 
-def dispersion(problem: Problem, solution: Arrays) -> np.ndarray:
+def dispersion(problem: Problem, solution: Solution) -> np.ndarray:
     """Pearson's χ² per degree of freedom, which under least squares is the residual variance."""
-    freedom = problem.n - problem.size
-    return np.where((freedom > 0) & (problem.loss is not None), solution["pearson"] / np.maximum(freedom, 1), np.nan)
+    return overdispersion.dispersion(solution.pearson, (problem.n - problem.size) * (problem.loss is not None))
 
 
 def _too_wide(problem: Problem, variance: np.ndarray) -> np.ndarray:
     """Whether variances of the parameters' coordinates, along the last axis, span their whole domains."""
     space = problem.space
     logs = np.array([scale != "identity" for scale in space.coordinates.scales], bool)
-    return variance > np.minimum(space.upper - space.lower, np.where(logs, _WIDEST, np.inf)) ** 2
+    return variance > np.minimum(space.upper - space.lower, np.where(logs, WIDEST, np.inf)) ** 2
 
 
-def _resolved(pair: np.ndarray) -> np.ndarray:
-    """Variances from pairs along axis 1."""
-    return np.where(pair[:, 0] > 2 * pair[:, 1], np.inf, np.abs(pair[:, 0]))
-
-
-def undetermined(problem: Problem, solution: Arrays) -> np.ndarray:
+def undetermined(problem: Problem, solution: Solution) -> np.ndarray:
     """Fits by free parameters: whether the data leave one open, judged by the information at the optimum."""
-    variance = _resolved(np.einsum("frkk->frk", solution["variances"]))
+    variance = resolved(*np.einsum("frkk->rfk", solution.variances))
     variance[np.isnan(variance)] = np.inf
     if problem.least_squares:
-        scale = (
-            solution["deviance"] / problem.n.clip(1)
-            if problem.loss_name == "absolute"
-            else dispersion(problem, solution)
-        )
+        scale = solution.deviance / problem.n.clip(1) if not problem.has_curvature else dispersion(problem, solution)
         variance *= np.where(np.isinf(variance), 1, np.nan_to_num(scale)[:, None])
-    firsts = np.flatnonzero(np.diff(problem.design.owners, prepend=-1))
+    firsts = np.flatnonzero(np.diff(problem.design.parameter_of, prepend=-1))
     widest = np.maximum.reduceat(variance, firsts, axis=1) if len(firsts) < problem.size else variance
-    return (np.isinf(widest) | _too_wide(problem, widest)) & is_converged(solution["status"])[:, None]
+    return (np.isinf(widest) | _too_wide(problem, widest)) & is_converged(solution.status)[:, None]
 
 
 def _hessians(objective: Objective, data: Arrays) -> Array:
@@ -97,25 +86,25 @@ def _hessians(objective: Objective, data: Arrays) -> Array:
 
 def _meats(objective: Objective, data: Arrays) -> Array:
     """Σ score·scoreᵀ, with each cell's score enlarged for its leverage (HC3); a record has next to none."""
-    cells = objective.cells(data["theta"], data)
-    leverage = 0 if "exit" in data else jnp.sum(cells.roots @ data["bread"] * cells.roots, axis=1, keepdims=True)
+    cells = objective.by_cell(data["theta"], data)
+    leverage = 0 if "exit" in data else cells.leverage(data["bread"])[:, None]
     scores = cells.scores / jnp.maximum(1 - leverage, 1e-3)
     return scores.T @ scores
 
 
-def inverse_hessians(problem: Problem, solution: Arrays, flagged: np.ndarray) -> np.ndarray:
+def inverse_hessians(problem: Problem, solution: Solution, flagged: np.ndarray) -> np.ndarray:
     """Pairs of inverse Hessians over the coordinates off their bounds; NaN for a fit that has none.
 
     Where a parameter is `flagged` as undetermined the Hessian is singular, and the information stands in for it.
     """
-    converged, theta = is_converged(solution["status"]), solution["theta"]
-    pairs = np.where(converged[:, None, None, None], solution["variances"], np.nan)
-    if problem.loss_name == "absolute":
+    converged, theta = is_converged(solution.status), solution.theta
+    pairs = np.where(converged[:, None, None, None], solution.variances, np.nan)
+    if not problem.has_curvature:
         warn("the absolute loss has no curvature to take errors from; use " + feature("fit.bootstrap()"), FitWarning)
         return np.full_like(pairs, np.nan)
     regular = np.flatnonzero(converged & ~flagged.any(axis=1) & (problem.size > 0))
     for block, hessian in per_fit(problem, _hessians, regular, theta=theta):
-        free = ~at_bounds(theta[block], problem.shared)
+        free = ~problem.bounds.touched(theta[block])
         both, unit = free[:, :, None] & free[:, None], np.eye(problem.size)
         with np.errstate(all="ignore"):
             scale = np.where(free, np.einsum("fkk->fk", hessian), 1) ** -0.5
@@ -145,14 +134,14 @@ def is_scaled(problem: Problem, kind: str) -> bool:
     return problem.least_squares or (kind != "model" and problem.loss is not None)
 
 
-def of_kind(problem: Problem, solution: Arrays, inverses: np.ndarray, kind: str) -> np.ndarray:
+def of_kind(problem: Problem, solution: Solution, inverses: np.ndarray, kind: str) -> np.ndarray:
     """The pairs of covariances of one of `COVARIANCES`."""
     scaled = is_scaled(problem, kind)
     if kind != "sandwich":
         return inverses * dispersion(problem, solution)[:, None, None, None] if scaled else inverses
     result = inverses.copy()
     fits = np.flatnonzero(np.isfinite(inverses).all(axis=(1, 2, 3)) & (problem.size > 0))
-    for block, meat in per_fit(problem, _meats, fits, theta=solution["theta"], bread=solution["variances"][:, 1]):
+    for block, meat in per_fit(problem, _meats, fits, theta=solution.theta, bread=solution.variances[:, 1]):
         # No score points along a flat direction, so the difference within the pair is carried over as it is.
         filled = inverses[block, 1] @ meat @ inverses[block, 1]
         flat = inverses[block, 0] - inverses[block, 1]
@@ -184,24 +173,24 @@ def p_values(problem: Problem, kind: str, z: np.ndarray) -> np.ndarray:
 def standard_errors(
     problem: Problem, query: Query, theta: np.ndarray, pairs: np.ndarray, flagged: np.ndarray
 ) -> np.ndarray:
-    """Subjects by entries. A parameter gets NaN on a bound, infinity if undetermined, and 0 if fixed."""
-    subjects = query.subjects
+    """Populations by entries. A parameter gets NaN on a bound, infinity if undetermined, and 0 if fixed."""
+    populations = query.populations
 
     def variances(gradients: np.ndarray, fit: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
-            return _resolved(np.sum(gradients[:, None] @ pairs[fit] * gradients[:, None], axis=-1))
+            return resolved(*np.sum(gradients[:, None] @ pairs[fit] * gradients[:, None], axis=-1).swapaxes(0, 1))
 
     def task(which: slice) -> np.ndarray:
-        fit = subjects.fit[which]
-        bound = at_bounds(theta[fit], problem.shared)
+        fit = populations.fit[which]
+        bound = problem.bounds.touched(theta[fit])
         variance = variances(np.where(bound[:, None], 0, query.gradients(theta, which)), fit)
         if isinstance(query.quantity, Parameters):
             # A level that has faded to nothing has a tiny error by the delta method; its logarithm tells the truth.
-            own = variances(subjects.owned.T * subjects.design[which, None], fit)
+            own = variances(populations.belongs.T * populations.design[which, None], fit)
             unknown = np.isinf(own) | _too_wide(problem, own) if isinstance(problem.objective, Joint) else flagged[fit]
             columns = [query.quantity.names.index(name) for name in problem.space.coordinates.free]
             variance[:, columns] = np.where(
-                bound @ subjects.owned > 0, np.nan, np.where(unknown, np.inf, variance[:, columns])
+                bound @ populations.belongs > 0, np.nan, np.where(unknown, np.inf, variance[:, columns])
             )
         elif query.name == "coefficients" and query.labels.nlevels == 2:
             variance[bound] = np.nan

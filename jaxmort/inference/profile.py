@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.batches import Arrays, Batch, apply
-from jaxmort.engine.descent import TOLERANCE
 from jaxmort.engine.lanes import USUAL_ITERATIONS, minimise, needs_compiling
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.runner import Runner
 from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status, is_converged
+from jaxmort.engine.stopping import TOLERANCE
 from jaxmort.errors import FitWarning, warn
 from jaxmort.inference.quantities import BY_AGE, Curve, Quantity, from_scale, to_scale
 from jaxmort.inference.queries import Query
@@ -43,7 +44,7 @@ class _Pulled(Objective):
 
     def position(self, theta: Array, data: Arrays) -> Array:
         own = {name[2:]: values for name, values in data.items() if name.startswith("q_")}
-        values = self.quantity.values(own | {"theta": (theta * data["loading"]) @ data["owned"]})
+        values = self.quantity.values(own | {"theta": (theta * data["loading"]) @ data["belongs"]})
         return to_scale(values, self.scales, jnp)[data["entry_of"]]
 
     def value(self, theta: Array, data: Arrays) -> Array:
@@ -101,48 +102,48 @@ def _limits(pulled: _Pulled, batch: Batch, search: Arrays) -> Arrays:
 
 
 def profile_limits(
-    problem: Problem, query: Query, solution: Arrays, estimate: np.ndarray, guesses: np.ndarray, rises: np.ndarray
+    problem: Problem, query: Query, solution: Solution, estimate: np.ndarray, guesses: np.ndarray, rises: np.ndarray
 ) -> list[np.ndarray]:
-    """Lower and upper limits by subject and entry. `guesses` are half-widths, and `rises` of the objective by fit."""
-    subjects, by_age = query.subjects, isinstance(query.quantity, Curve)
+    """Both limits by population and entry. `guesses` are half-widths, and `rises` of the objective by fit."""
+    populations, by_age = query.populations, isinstance(query.quantity, Curve)
     with np.errstate(all="ignore"):
         centre = to_scale(estimate, query.scales)
     usable = np.isfinite(guesses) & (guesses > 0)
     guesses = np.where(usable, np.minimum(guesses, 10 * np.abs(centre) + 1), 1e-3 * np.abs(centre) + 1e-6)
-    wanted = np.isfinite(centre) & (is_converged(solution["status"]) & (rises > 0))[subjects.fit, None]
-    side, subject, entry = np.nonzero(np.stack([wanted, wanted]))
+    wanted = np.isfinite(centre) & (is_converged(solution.status) & (rises > 0))[populations.fit, None]
+    side, population, entry = np.nonzero(np.stack([wanted, wanted]))
     pulled = _Pulled(problem.objective, query.quantity, tuple(query.scales[:1] if by_age else query.scales))
 
     def batch(jobs: np.ndarray) -> Batch:
-        who, which = subject[jobs], entry[jobs]
-        own = {name: values[who] for name, values in subjects.rows.items()}
+        who, which = population[jobs], entry[jobs]
+        own = {name: values[who] for name, values in populations.rows.items()}
         own |= {name: query.shared[name][which, None] for name in BY_AGE if by_age}
         common = {f"q_{name}": values for name, values in query.shared.items() if name not in own}
-        rows, shared = problem.batch(subjects.fit[who]).plus(
-            loading=subjects.design[who], entry_of=which * (not by_age), **{f"q_{k}": v for k, v in own.items()}
+        rows, shared = problem.batch(populations.fit[who]).plus(
+            loading=populations.design[who], entry_of=which * (not by_age), **{f"q_{k}": v for k, v in own.items()}
         )
-        return Batch(rows, shared | common | {"owned": subjects.owned})
+        return Batch(rows, shared | common | {"belongs": populations.belongs})
 
     def task(jobs: np.ndarray) -> Arrays:
-        who, which, fit = subject[jobs], entry[jobs], subjects.fit[subject[jobs]]
-        search = {name: solution[name][fit] for name in ("theta", "value")}
+        who, which, fit = population[jobs], entry[jobs], populations.fit[population[jobs]]
+        search = {"theta": solution.theta[fit], "value": solution.value[fit]}
         search |= {"centre": centre[who, which], "guess": guesses[who, which], "side": 2.0 * side[jobs] - 1}
         with np.errstate(all="ignore"):
             return _limits(pulled, batch(jobs), search | {"rise": rises[fit]})
 
-    blocks = problem.blocks(np.arange(len(side)), fit_of=subjects.fit[subject])
+    blocks = problem.blocks(np.arange(len(side)), fit_of=populations.fit[population])
     limits, compiled = np.full((2, *estimate.shape), np.nan), None
     if blocks:
         like, turns = (
             batch(blocks[0][:1]).plus(target=np.zeros(1), stiffness=np.ones(1)),
             _USUAL_ROUNDS * USUAL_ITERATIONS,
         )
-        runs = problem.in_units_of(subjects.fit[subject], subjects.fit[subject[blocks[0][0]]])
-        compiled = needs_compiling(Scoring(), pulled, like, solution["theta"], runs, turns)
+        runs = problem.in_units_of(populations.fit[population], populations.fit[population[blocks[0][0]]])
+        compiled = needs_compiling(Scoring(), pulled, like, solution.theta, runs, turns)
     runner = Runner(progress=None, compiled=compiled)
     results = runner.map("profiling", lambda i: partial(task, blocks[i]), list(map(len, blocks)))
     for found, jobs in zip(results, blocks):
-        limits[side[jobs], subject[jobs], entry[jobs]] = found["limit"]
+        limits[side[jobs], population[jobs], entry[jobs]] = found["limit"]
     if lost := int(np.sum(np.isnan(limits) & wanted)):
         warn(f"{lost:,} of {len(side):,} limits of the profile could not be found, and are NaN.", FitWarning)
     with np.errstate(all="ignore"):

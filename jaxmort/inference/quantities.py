@@ -13,7 +13,8 @@ from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.engine.objective import Layout, Rule, cell_hazards, cell_rates
 from jaxmort.laws import anatomy, lifetimes
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law
 from jaxmort.numerics import failure, log, slope
 from jaxmort.programs.plain import Axes, Axis
 from jaxmort.programs.snapshot import Snapshot
@@ -27,19 +28,19 @@ def _valid(values: Array) -> Array:
 
 
 def _cumulative(law: Law, p: Params, x: Array) -> Array:
-    return jnp.where(x < 0, np.nan, _valid(law._cumulative(p, x)))
+    return jnp.where(x < 0, np.nan, _valid(law.curves.cumulative(p, x)))
 
 
 def _density(law: Law, p: Params, x: Array) -> Array:
     survival = jnp.exp(-_cumulative(law, p, x))
-    return jnp.where(survival == 0, 0, _valid(law._hazard(p, x))) * survival
+    return jnp.where(survival == 0, 0, _valid(law.curves.hazard(p, x))) * survival
 
 
 def _aging_rate(law: Law, p: Params, x: Array) -> Array:
-    if law._breaks:  # from one year of age to the next, since a step has no slope
-        low = jnp.maximum(x - 0.5, law._limits.get()[0])
-        return log(law._hazard(p, low + 1) / law._hazard(p, low))
-    return slope(lambda x: log(law._hazard(p, x)), x)[1]
+    if law.curves.breaks:  # from one year of age to the next, since a step has no slope
+        low = jnp.maximum(x - 0.5, law.identity.jumps.get()[0])
+        return log(law.curves.hazard(p, low + 1) / law.curves.hazard(p, low))
+    return slope(lambda x: log(law.curves.hazard(p, x)), x)[1]
 
 
 def _probability(curve: "Curve", p: Params, d: Arrays) -> Array:
@@ -48,8 +49,8 @@ def _probability(curve: "Curve", p: Params, d: Arrays) -> Array:
 
 
 def _rate(curve: "Curve", p: Params, d: Arrays) -> Array:
-    cell = {"edges": jnp.stack([d["x"], d["x"] + d["width"]]), "open": jnp.where(d["is_open"], 0, -1)}
-    return _valid(cell_rates(curve.law, p, cell, curve.layout, curve.rule)[0])
+    edges, open_at = jnp.stack([d["x"], d["x"] + d["width"]]), jnp.where(d["is_open"], 0, -1)
+    return _valid(cell_rates(curve.law, p, edges, open_at, curve.layout, curve.rule)[0])
 
 
 def _limit(d: Arrays) -> Array:
@@ -63,11 +64,14 @@ def _annuity(curve: "Curve", p: Params, d: Arrays) -> Array:
 
 def _mode(curve: "Curve", p: Params, d: Arrays) -> Array:
     law = curve.law
-    return lifetimes.peak(law, p, d["x"], lambda p, x: log(law._hazard(p, x)) - law._cumulative(p, x)) + d["origin"]
+    return (
+        lifetimes.peak(law, p, d["x"], lambda p, x: log(law.curves.hazard(p, x)) - law.curves.cumulative(p, x))
+        + d["origin"]
+    )
 
 
 def _lowest(curve: "Curve", p: Params, d: Arrays) -> Array:
-    return lifetimes.peak(curve.law, p, d["x"], lambda p, x: -log(curve.law._hazard(p, x))) + d["origin"]
+    return lifetimes.peak(curve.law, p, d["x"], lambda p, x: -log(curve.law.curves.hazard(p, x))) + d["origin"]
 
 
 def _of_age(function: Callable[[Law, Params, Array], Array]) -> Callable[["Curve", Params, Arrays], Array]:
@@ -79,28 +83,32 @@ def _component(function: Callable[[Law, Params, Array], Array]) -> Callable[["Cu
 
 
 class Kind(NamedTuple):
-    """A named quantity at one age.
+    """A named quantity at one age. A new one is an entry of `KINDS`.
 
     Attributes:
+        function: Of the `Curve`, the parameters and arrays by name: `x`, the age less the `origin`; `width` and
+            `is_open` of a cell from there; `term`, the time to `until`; `force`, of interest; and its other options.
         scale: Where its sampling distribution is closest to normal, and cannot leave its range.
         options: The keyword arguments that it takes.
         lifetime: Whether it sums up the rest of life, and so is asked at the first age by default.
+        lowest: The least that it can be.
     """
 
     function: Callable[["Curve", Params, Arrays], Array]
     scale: Scale = "identity"
     options: tuple[str, ...] = ()
     lifetime: bool = False
+    lowest: float = 0
 
 
 KINDS = {
-    "hazard": Kind(lambda c, p, d: _valid(c.law._hazard(p, d["x"])), "log"),
+    "hazard": Kind(lambda c, p, d: _valid(c.law.curves.hazard(p, d["x"])), "log"),
     "cumulative_hazard": Kind(_of_age(_cumulative), "log"),
     "survival": Kind(lambda c, p, d: jnp.exp(-_cumulative(c.law, p, d["x"])), "loglog"),
     "density": Kind(_of_age(_density), "log"),
     "qx": Kind(_probability, "logit", ("width",)),
     "mx": Kind(_rate, "log", ("width",)),
-    "aging_rate": Kind(_of_age(_aging_rate)),
+    "aging_rate": Kind(_of_age(_aging_rate), lowest=-np.inf),
     "mean_frailty": Kind(_of_age(anatomy.mean_frailty), "log"),
     "baseline_hazard": Kind(_of_age(anatomy.baseline_hazard), "log"),
     "frailty_cdf": Kind(lambda c, p, d: anatomy.frailty_cdf(c.law, p, d["x"], d["frailty"]), "logit", ("frailty",)),

@@ -9,10 +9,12 @@ import pandas as pd
 
 from jaxmort.checks import number, one_of, whole
 from jaxmort.data.container import Data
+from jaxmort.data.keys import describe, product_index
 from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.runner import Runner
 from jaxmort.errors import FitWarning, InputError, unknown, warn
+from jaxmort.inference.populations import Populations, new_populations
 from jaxmort.inference.quantities import (
     KINDS,
     Coefficients,
@@ -24,96 +26,16 @@ from jaxmort.inference.quantities import (
     values_of,
 )
 from jaxmort.laws.anatomy import component_names
-from jaxmort.problems import cells, formulas
+from jaxmort.problems import cells
 from jaxmort.problems.constraints import declared
-from jaxmort.problems.design import columns_of, distinct
-from jaxmort.problems.problem import Problem, covariates, describe, is_keyless
+from jaxmort.problems.problem import Problem
 from jaxmort.remedies import option
 
 _CHUNK = 2**18  # numbers that one task computes
 
 
-class Subjects(NamedTuple):
-    """The populations for which results are given.
-
-    Attributes:
-        fit: The fit that each belongs to.
-        design, owners: Each one's factor on every coordinate of its fit, and the entry of its θ that this adds to.
-        rows: Further arrays with a row each.
-    """
-
-    index: pd.Index
-    fit: np.ndarray
-    design: np.ndarray
-    owners: np.ndarray
-    rows: Arrays
-
-    @property
-    def owned(self) -> np.ndarray:
-        return np.eye(self.owners.max(initial=-1) + 1)[self.owners]
-
-    def theta(self, solutions: np.ndarray, which: Any = slice(None)) -> np.ndarray:
-        """θ of some subjects from their fits' coordinates, which may have an axis of replicates in the middle."""
-        design = self.design[which]
-        return (solutions * (design[:, None] if solutions.ndim == 3 else design)) @ self.owned
-
-
-def _subjects(problem: Problem, index: pd.Index, fit: np.ndarray, matrix: np.ndarray, member: Any) -> Subjects:
-    if problem.terms.matrices:
-        matrix = (
-            np.einsum("sk,skl->sl", matrix, problem.design.transform[fit])
-            if len(problem.index) > 1
-            else matrix @ problem.design.transform[0]
-        )
-    fixed = (
-        problem.members["fixed"][member] if problem.options.swept else np.tile(problem.shared["fixed"], (len(fit), 1))
-    )
-    return Subjects(index, fit, matrix, problem.design.owners, {"fixed": fixed})
-
-
-def populations(problem: Problem) -> Subjects:
-    """The populations of the data. Records form one for each fit and combination of covariates."""
-    member: Any = slice(None)
-    index = problem.data.index
-    if not isinstance(problem.data, Data):
-        keys = [] if is_keyless(problem.index) else list(problem.index.names)
-        index, _, member = distinct(covariates(problem.data), list(dict.fromkeys([*keys, *problem.terms.variables])))
-    return _subjects(problem, index, problem.fit_of[member], problem.design.matrix(member), member)
-
-
-def new_populations(problem: Problem, new: Any) -> Subjects:
-    """Rows of covariates under every fit, or under those whose keys they hold."""
-    if not problem.terms.names:
-        raise InputError("new= gives covariates for the formulas of a joint fit, and this fit has none")
-    if not isinstance(new, pd.DataFrame):
-        new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
-    matrices = formulas.encode(problem.terms, new)
-    keys = [] if is_keyless(problem.index) else list(problem.index.names)
-    fits = problem.index.to_frame(index=False)[keys].assign(_fit=np.arange(len(problem.index)))
-    common = [key for key in keys if key in new]
-    rows = new[list(dict.fromkeys([*common, *problem.terms.variables]))].assign(_row=np.arange(len(new)))
-    pairs = fits.merge(rows, on=common) if common else fits.merge(rows, how="cross")
-    if len(lost := np.setdiff1d(rows["_row"], pairs["_row"])):
-        raise InputError(f"no fit has the keys of row {lost[0] + 1} of new=")
-    fit, names = pairs["_fit"].to_numpy(), [name for name in pairs if name not in ("_fit", "_row")]
-    matrix = np.hstack(columns_of(problem.space.coordinates.free, matrices, len(new)))[pairs["_row"].to_numpy()]
-    member = np.unique(problem.fit_of, return_index=True)[1][fit]
-    return _subjects(problem, pairs.set_index(names).index if names else problem.index[fit], fit, matrix, member)
-
-
-def product_index(index: pd.Index, labels: pd.Index) -> pd.MultiIndex:
-    """Every label under every entry of an index, built from codes since it can have millions of entries."""
-    outer, inner = (
-        part if isinstance(part, pd.MultiIndex) else pd.MultiIndex.from_arrays([part]) for part in (index, labels)
-    )
-    codes = [np.repeat(c, len(inner)) for c in outer.codes] + [np.tile(c, len(outer)) for c in inner.codes]
-    return pd.MultiIndex(
-        [*outer.levels, *inner.levels], codes, names=[*outer.names, *inner.names], verify_integrity=False
-    )
-
-
 class Query(NamedTuple):
-    """A quantity for some subjects: a vector for each, with an entry for each of `labels`.
+    """A quantity for some populations: a vector for each, with an entry for each of `labels`.
 
     Attributes:
         scales, lower, upper: For each entry, the scale of its intervals and the limits of its range.
@@ -122,7 +44,7 @@ class Query(NamedTuple):
 
     name: str
     quantity: Quantity
-    subjects: Subjects
+    populations: Populations
     shared: Arrays
     labels: pd.Index
     scales: np.ndarray
@@ -131,17 +53,17 @@ class Query(NamedTuple):
     weight: int = 1
 
     def _rows(self, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
-        """The arrays of some subjects, with a row for each replicate if there are any; and how many of both."""
-        theta = self.subjects.theta(solutions, which)
+        """The arrays of some populations, with a row for each replicate if there are any; and how many of both."""
+        theta = self.populations.theta(solutions, which)
         lead = theta.shape[:-1]
         rows = {
             name: np.repeat(values[which], np.prod(lead[1:], dtype=int), axis=0)
-            for name, values in self.subjects.rows.items()
+            for name, values in self.populations.rows.items()
         }
         return rows | {"theta": theta.reshape(np.prod(lead), theta.shape[-1])}, lead
 
     def compute(self, function: Callable[..., Any], solutions: np.ndarray, which: slice) -> np.ndarray:
-        """`function` for some subjects, from their fits' coordinates, perhaps by replicate."""
+        """`function` for some populations, from their fits' coordinates, perhaps by replicate."""
         rows, lead = self._rows(solutions, which)
         linear = isinstance(self.quantity, Coefficients) and not any(self.quantity.logged)  # not worth compiling
         if linear and function is values_of:
@@ -156,15 +78,15 @@ class Query(NamedTuple):
     def _worth_compiling(self, function: Callable[..., Any], rows: int) -> bool:
         if isinstance(self.quantity, Parameters | Coefficients):  # a few steps, which XLA would not speed up
             return False
-        like = self._rows(np.zeros((1, len(self.subjects.owners))), slice(1))[0]
+        like = self._rows(np.zeros((1, len(self.populations.parameter_of))), slice(1))[0]
         return worth_compiling(function, self.quantity, Batch(like, self.shared), rows)
 
     def chunked(
         self, task: Callable[[slice], Any], function: Callable[..., Any], copies: int = 1, progress: bool | None = None
     ) -> Iterator[Any]:
-        """`task(subjects)` on every core, in small chunks. It computes `function` for `copies` rows of each subject."""
-        count = len(self.subjects.fit)
-        numbers = copies * (max(len(self.subjects.owners) ** 2 // 64, 1) if function is gradients_of else 1)
+        """`task(populations)` on every core, in small chunks. It computes `function` for `copies` rows of each."""
+        count = len(self.populations.fit)
+        numbers = copies * (max(len(self.populations.parameter_of) ** 2 // 64, 1) if function is gradients_of else 1)
         step = max(1, min(_CHUNK // (numbers * max(len(self.labels), 1)), 8192 // numbers, max(count // 4, 256)))
         chunks = [slice(first, min(first + step, count)) for first in range(0, count, step)]
         sizes = [(chunk.stop - chunk.start) * copies for chunk in chunks]
@@ -172,23 +94,25 @@ class Query(NamedTuple):
         return runner.map(self.name, lambda i: partial(task, chunks[i]), sizes)
 
     def values(self, solutions: np.ndarray) -> np.ndarray:
-        """Subjects by entries."""
-        fit = self.subjects.fit
+        """Populations by entries."""
+        fit = self.populations.fit
         parts = self.chunked(lambda which: self.compute(values_of, solutions[fit[which]], which), values_of)
         return np.concatenate(list(parts))
 
     def gradients(self, solutions: np.ndarray, which: slice) -> np.ndarray:
-        """Some subjects by entries by the coordinates of their fits."""
-        subjects = self.subjects
-        by_theta = self.compute(gradients_of, solutions[subjects.fit[which]], which)
-        return by_theta[..., subjects.owners] * subjects.design[which, None]
+        """Some populations by entries by the coordinates of their fits."""
+        populations = self.populations
+        by_theta = self.compute(gradients_of, solutions[populations.fit[which]], which)
+        return by_theta[..., populations.parameter_of] * populations.design[which, None]
 
     def table(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, self.subjects.index, self.labels)
+        return pd.DataFrame(values, self.populations.index, self.labels)
 
     def intervals(self, estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> pd.DataFrame:
         limits = {name: np.clip(v, self.lower, self.upper).ravel() for name, v in (("lower", lower), ("upper", upper))}
-        return pd.DataFrame({"estimate": estimate.ravel(), **limits}, product_index(self.subjects.index, self.labels))
+        return pd.DataFrame(
+            {"estimate": estimate.ravel(), **limits}, product_index(self.populations.index, self.labels)
+        )
 
 
 def ages_index(ages: np.ndarray) -> pd.Index:
@@ -221,7 +145,7 @@ def _numbers(name: str, values: Any, count: int | None = None) -> np.ndarray:
     return array
 
 
-def _curve(problem: Problem, subjects: Subjects, name: str, ages: Any, options: dict[str, Any]) -> Query:
+def _curve(problem: Problem, populations: Populations, name: str, ages: Any, options: dict[str, Any]) -> Query:
     kind, origin = KINDS[name], problem.options.origin
     for extra in options.keys() - set(kind.options):
         raise unknown(f"option of {name}", extra, kind.options)
@@ -259,13 +183,12 @@ def _curve(problem: Problem, subjects: Subjects, name: str, ages: Any, options: 
         name, problem.law, problem.space.coordinates, layout, problem.options.rate if name == "mx" else "auto"
     )
     weight = max(1, min(len(asked) * (4 if kind.lifetime else 1) // (4 if kind.lifetime else 128), 32))
-    lowest = -np.inf if name == "aging_rate" else 0
     return Query(
-        name, curve, subjects, shared, ages_index(asked), np.full(len(asked), kind.scale), lowest, weight=weight
+        name, curve, populations, shared, ages_index(asked), np.full(len(asked), kind.scale), kind.lowest, weight=weight
     )
 
 
-def _parameters(problem: Problem, subjects: Subjects) -> Query:
+def _parameters(problem: Problem, populations: Populations) -> Query:
     names, space = tuple(declared(problem.law, problem.loss)), problem.space
     free = dict(zip(space.coordinates.free, zip(space.coordinates.scales, space.parameters)))
     scales = np.array([free[name][0] if name in free else "identity" for name in names], str)
@@ -274,21 +197,23 @@ def _parameters(problem: Problem, subjects: Subjects) -> Query:
         for end, far in (("lower", -np.inf), ("upper", np.inf))
     )
     labels = pd.Index(names, name="parameter")
-    return Query("parameters", Parameters(names, space.coordinates), subjects, {}, labels, scales, lower, upper)
+    return Query("parameters", Parameters(names, space.coordinates), populations, {}, labels, scales, lower, upper)
 
 
 def _coefficients(problem: Problem) -> Query:
     design, space, count = problem.design, problem.space, len(problem.index)
     logged = tuple(
-        space.parameters[p].link == "log" and space.coordinates.scales[p] == "identity" for p in design.owners
+        space.parameters[p].link == "log" and space.coordinates.scales[p] == "identity" for p in design.parameter_of
     )
     rows = {"transform": design.transform}
-    subjects = Subjects(problem.index, np.arange(count), np.ones((count, problem.size)), np.arange(problem.size), rows)
+    populations = Populations(
+        problem.index, np.arange(count), np.ones((count, problem.size)), np.arange(problem.size), rows
+    )
     labels = pd.MultiIndex.from_tuples(design.labels, names=["parameter", "term"])
-    return Query("coefficients", Coefficients(logged), subjects, {}, labels, np.full(problem.size, "identity"))
+    return Query("coefficients", Coefficients(logged), populations, {}, labels, np.full(problem.size, "identity"))
 
 
-def _custom(problem: Problem, subjects: Subjects, function: Callable[..., Any], ages: Any) -> Query:
+def _custom(problem: Problem, populations: Populations, function: Callable[..., Any], ages: Any) -> Query:
     shared = {} if ages is None else {"ages": _numbers("ages", ages)}
     quantity = Custom.of(function, problem.space.coordinates, shared.get("ages"))
     ((size,),) = quantity.snapshot.shapes
@@ -296,12 +221,12 @@ def _custom(problem: Problem, subjects: Subjects, function: Callable[..., Any], 
         raise InputError(f"the function must return a value for each of the {len(shared['ages'])} ages, not {size}")
     labels = ages_index(shared["ages"]) if shared else pd.RangeIndex(size, name="value")
     return Query(
-        getattr(function, "__name__", "function"), quantity, subjects, shared, labels, np.full(size, "identity")
+        getattr(function, "__name__", "function"), quantity, populations, shared, labels, np.full(size, "identity")
     )
 
 
 def query(
-    problem: Problem, subjects: Callable[[], Subjects], quantity: Any, ages: Any, options: dict[str, Any]
+    problem: Problem, populations: Callable[[], Populations], quantity: Any, ages: Any, options: dict[str, Any]
 ) -> Query:
     """The query for a quantity by name or as a function, or for the parameters if it is None."""
     options = {name: value for name, value in options.items() if value is not None}
@@ -309,14 +234,14 @@ def query(
         quantity = one_of("quantity", "params" if quantity is None else quantity, [*KINDS, "params", "coef"])
     who = new_populations(problem, options.pop("new")) if "new" in options and quantity != "coef" else None
     if quantity in KINDS:
-        return _curve(problem, who or subjects(), quantity, ages, options)
+        return _curve(problem, who or populations(), quantity, ages, options)
     if options or (ages is not None and not callable(quantity)):
         raise InputError(f"{', '.join(options) or 'ages'} does not apply to this quantity")
     if quantity == "coef":
         return _coefficients(problem)
     if quantity == "params":
-        return _parameters(problem, who or subjects())
-    return _custom(problem, who or subjects(), quantity, ages)
+        return _parameters(problem, who or populations())
+    return _custom(problem, who or populations(), quantity, ages)
 
 
 def warn_if_undefined(query: Query, values: np.ndarray, converged: np.ndarray) -> None:
@@ -329,10 +254,10 @@ def warn_if_undefined(query: Query, values: np.ndarray, converged: np.ndarray) -
         (np.isinf(values) & lifetime, "infinite", "the law's survival never reaches zero, or too slowly"),
     )
     for bad, word, cause in causes:
-        bad = bad & converged[query.subjects.fit, None]
+        bad = bad & converged[query.populations.fit, None]
         if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
-            where = f"{describe(query.subjects.index, int(row))} at {query.labels.name} {query.labels[column]}"
+            where = f"{describe(query.populations.index, int(row))} at {query.labels.name} {query.labels[column]}"
             warn(
                 f"{query.name} is {word} for {bad.any(axis=1).sum():,} of {len(bad):,} populations, "
                 f"first for {where}: {cause}.",

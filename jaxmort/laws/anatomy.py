@@ -7,29 +7,42 @@ from jax import Array
 from jax.scipy.special import gammainc
 
 from jaxmort.errors import InputError
+from jaxmort.laws.forms import Frailty, Mixture, Sum
 from jaxmort.laws.frailty import DISTRIBUTIONS
-from jaxmort.laws.law import YEARS, Law, Params
-from jaxmort.laws.mixtures import discrete_components, initial_shares, surviving
+from jaxmort.laws.hazards import YEARS, Params
+from jaxmort.laws.law import Law
+from jaxmort.laws.mixtures import discrete_components, initial_shares, is_discrete, surviving
 from jaxmort.numerics import slope
 from jaxmort.remedies import feature
 
 
-def _frailties(law: Law, p: Params) -> list[tuple[Law, Params]]:
-    if law._form.kind == "sum":
-        return [found for part in law._form.parts for found in _frailties(part.law, part.of(p))]
-    return [(law, p)] if law._form.kind == "frailty" else []
+def frailties(law: Law, p: Params | None = None) -> list[tuple[Frailty, Params]]:
+    """The frailties of a law and of the terms of its sums, each with its own among the parameters `p`."""
+    p = law.parameters if p is None else p
+    if isinstance(law.form, Sum):
+        return [found for part in law.form.parts for found in frailties(part.law, part.of(p))]
+    return [(law.form, p)] if isinstance(law.form, Frailty) else []
 
 
 def _frailty(law: Law, p: Params, x: Array) -> tuple[str, Any, Array]:
     """The distribution of the law's one frailty, its parameter, and the baseline's cumulative hazard."""
-    found = _frailties(law, p)
+    found = frailties(law, p)
     if len(found) != 1:
         raise InputError(
             f"this quantity needs a law with one frailty, and {law.name} has {len(found)}; see " + feature("jm.frailty")
         )
-    ((form, own),) = [(inner._form, values) for inner, values in found]
+    ((form, own),) = found
     (part,) = form.parts
-    return form.options["distribution"], own[form.options["parameter"]], part.law._cumulative(part.of(own), x)
+    return form.distribution, own[form.parameter], part.law.curves.cumulative(part.of(own), x)
+
+
+def has_components(law: Law) -> bool:
+    return isinstance(law.form, Sum | Mixture)
+
+
+def whose_shares(law: Law) -> str:
+    """What the components have shares of."""
+    return "deaths" if isinstance(law.form, Sum) else "survivors"
 
 
 def mean_frailty(law: Law, p: Params, x: Array) -> Array:
@@ -53,35 +66,35 @@ def baseline_hazard(law: Law, p: Params, x: Array) -> Array:
     _frailty(law, p, x)
 
     def without(law: Law, p: Params) -> Any:
-        if law._form.kind == "sum":
-            return sum(without(part.law, part.of(p)) for part in law._form.parts)
-        if law._form.kind == "frailty":
-            return law._form.parts[0].law._hazard(law._form.parts[0].of(p), x)
-        return law._hazard(p, x)
+        if isinstance(law.form, Sum):
+            return sum(without(part.law, part.of(p)) for part in law.form.parts)
+        if isinstance(law.form, Frailty):
+            return law.form.parts[0].law.curves.hazard(law.form.parts[0].of(p), x)
+        return law.curves.hazard(p, x)
 
     return without(law, p)
 
 
 def component_names(law: Law) -> list[str]:
     """A label for each term of a sum or component of a mixture: its position from 1, and its law."""
-    if law._form.kind not in ("sum", "mixture"):
+    if not has_components(law):
         raise InputError(f"{law.name} is not built as a sum or a mixture, so it has no components")
-    return [f"{position} {part.law.name}" for position, part in enumerate(law._form.parts, 1)]
+    return [f"{position} {part.law.name}" for position, part in enumerate(law.form.parts, 1)]
 
 
 def component_hazards(law: Law, p: Params, x: Array) -> Array:
     """Components by ages: each term of a sum, or the hazard within each group of a mixture."""
-    return jnp.stack([part.law._hazard(part.of(p), x) for part in law._form.parts])
+    return jnp.stack([part.law.curves.hazard(part.of(p), x) for part in law.form.parts])
 
 
 def component_shares(law: Law, p: Params, x: Array) -> Array:
     """Components by ages: each term's share of the deaths, or each group's share of the survivors."""
-    parts = law._form.parts
-    if law._form.options.get("discrete"):
+    parts = law.form.parts
+    if is_discrete(law):
         return discrete_components(parts, p)[0][:, jnp.clip(x, 0, YEARS - 1).astype(int)]
-    if law._form.kind == "sum":
+    if isinstance(law.form, Sum):
         weights = component_hazards(law, p, x)
     else:
-        hazards = [part.law._cumulative(part.of(p), x) for part in parts]
+        hazards = [part.law.curves.cumulative(part.of(p), x) for part in parts]
         weights = jnp.stack(surviving(initial_shares(p, len(parts)), hazards)[0])
     return weights / jnp.sum(weights, axis=0)

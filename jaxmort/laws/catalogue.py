@@ -11,8 +11,10 @@ import numpy as np
 
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.builtin import adult, childhood, greatest_age, lifespan, subpopulations
+from jaxmort.laws.forms import Piecewise, Written
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Form, Law, Params, derive, stepwise
+from jaxmort.laws.hazards import Params, stepwise
+from jaxmort.laws.law import Law, derive
 from jaxmort.laws.mixtures import mix
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE
 from jaxmort.laws.sketch import Sketch
@@ -48,7 +50,7 @@ def is_built_in(law: Law) -> bool:
     """Whether the law holds no function of a user's."""
     if LAWS.get(law.name) == law:
         return True
-    return law._form.kind != "own" and all(is_built_in(part.law) for part in law._form.parts)
+    return not isinstance(law.form, Written) and all(is_built_in(part.law) for part in law.form.parts)
 
 
 def frailty(law: str | Law, distribution: str = "gamma") -> Law:
@@ -112,7 +114,7 @@ def _piecewise(starts: tuple[float, ...], proportional: bool) -> Law:
         formula="μ = one rate per interval",
         ages="any",
         source="the piecewise exponential model",
-        _start=start,
-        _form=Form("piecewise", options={"breaks": list(starts), "proportional": proportional}),
-        **stepwise(np.array(starts), inf, rates),
+        start=start,
+        curves=stepwise(np.array(starts), inf, rates),
+        form=Piecewise(list(starts), proportional),
     )

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.errors import unknown
-from jaxmort.laws.law import Form, Law, Params, derive, transformed
+from jaxmort.laws.forms import Frailty
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law, derive, transformed
 from jaxmort.laws.parameter import NONNEGATIVE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import gathered, starts_of, term
@@ -90,12 +92,11 @@ def with_frailty(law: Law, distribution: str) -> Law:
 
     result = transformed(
         f"{distribution}_frailty({law.name})",
-        (part,),
+        Frailty(distribution, name, parts=(part,)),
         cumulative,
         parameters={**gathered([part]), name: z.domain},
         search=max(law.search, 8),
-        _start=start,
-        _form=Form("frailty", (part,), {"distribution": distribution, "parameter": name}),
+        start=start,
     )
     return _stable_hazard(result, law, name) if distribution == "positive_stable" else result
 
@@ -105,6 +106,6 @@ def _stable_hazard(result: Law, law: Law, name: str) -> Law:
 
     def hazard(p: Params, x: Array) -> Array:
         own = term(law).of(p)
-        return p[name] * power(law._cumulative(own, x), p[name] - 1) * law._hazard(own, x)
+        return p[name] * power(law.curves.cumulative(own, x), p[name] - 1) * law.curves.hazard(own, x)
 
-    return derive(result, _hazard=hazard)
+    return derive(result, curves=result.curves._replace(hazard=hazard))

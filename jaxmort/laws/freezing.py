@@ -14,7 +14,9 @@ from jax import Array
 from jaxmort.errors import InputError
 from jaxmort.laws import recipes
 from jaxmort.laws.catalogue import is_built_in
-from jaxmort.laws.law import Curve, Law, Params, settled
+from jaxmort.laws.forms import Written
+from jaxmort.laws.hazards import Curve, Params
+from jaxmort.laws.law import Law, settled
 from jaxmort.laws.sketch import Sketch
 from jaxmort.programs.snapshot import Snapshot, fingerprint
 
@@ -59,22 +61,22 @@ class _FrozenCurve:
 
 def frozen(law: Law) -> Law:
     """The law with each function of the user's replaced by a snapshot. Equal ones then share all that is prepared."""
-    if law._key is not None:
+    if law.identity.code is not None:
         return law
-    if law._form.kind != "own":
-        return recipes.build(law._form.kind, [frozen(part.law) for part in law._form.parts], law._form.options)
+    if not isinstance(law.form, Written):
+        return recipes.build(law.form.saved_as, [frozen(part.law) for part in law.form.parts], law.form.options)
     with _explained(law):
-        curves = {role: _FrozenCurve.of(curve, law) for role, curve in law._given.items() if curve}
+        curves = {role: _FrozenCurve.of(curve, law) for role, curve in law.form.functions.items()}
     texts = {"formula": law.formula, "ages": law.ages, "source": law.source}
     arguments: dict[str, Any] = curves | texts
-    result = Law(law.name, law.parameters, start=law._start, search=law.search, **arguments)
-    return settled(result, {role: curve.snapshot.fingerprint for role, curve in curves.items()}, law._token)
+    result = Law(law.name, law.parameters, start=law.start, search=law.search, **arguments)
+    return settled(result, {role: curve.snapshot.fingerprint for role, curve in curves.items()}, law.identity.token)
 
 
 def start_fingerprint(law: Law) -> str:
     """What the law's `start` computes now, if any of it is the user's. Only a running job calls that function."""
-    if law._start is None or is_built_in(law):
+    if law.start is None or is_built_in(law):
         return ""
-    start = law._start
+    start = law.start
     with _explained(law):
         return fingerprint(lambda sketch: {k: jnp.asarray(v, float) for k, v in start(sketch).items()}, _SKETCH)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxmort.laws.law import YEARS, Law, Params
-from jaxmort.numerics import gauss_legendre
+from jaxmort.laws.hazards import YEARS, Params
+from jaxmort.laws.law import Law
+from jaxmort.quadrature import survival_nodes
 
 _EXTINCT = 36.0  # a cumulative hazard that leaves less than rounding error alive
 _SHORTEST, _LONGEST = 2.0**-20, 2.0**20
@@ -30,10 +31,10 @@ def first_passage(beyond: Callable[[Array], Array], low: Any, high: Any, rounds:
 def horizon(law: Law, params: Params, x: Array) -> Array:
     """The time from x until nobody is left or the law ends, and at most about a million units."""
     params, x = lax.stop_gradient((dict(params), x))
-    level = law._cumulative(params, x) + _EXTINCT
+    level = law.curves.cumulative(params, x) + _EXTINCT
 
     def beyond(log_time: Array) -> Array:
-        return ~(law._cumulative(params, x + jnp.exp(log_time)) < level)
+        return ~(law.curves.cumulative(params, x + jnp.exp(log_time)) < level)
 
     return jnp.exp(first_passage(beyond, np.log(_SHORTEST), jnp.full_like(x, np.log(_LONGEST)), 4))
 
@@ -44,14 +45,12 @@ def survivors(law: Law, params: Params, x: Array, span: Array, knots: np.ndarray
     Panels end at the fractions `knots` of the span and at the next `breaks` jumps of the hazard.
     """
     ends = span * knots
-    if law._breaks and breaks:
-        jumps = law._limits.get(x.dtype)[1:]
+    if law.curves.breaks and breaks:
+        jumps = law.identity.jumps.get(x.dtype)[1:]
         following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(jumps) - 1))
         ends = jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, span)]))
-    width = jnp.diff(ends)[:, None]
-    nodes, shares = gauss_legendre(8)
-    times, weights = (ends[:-1, None] + width * nodes).ravel(), (width * shares).ravel()
-    hazard = law._cumulative(params, x + jnp.append(times, 0))
+    times, weights = (part.ravel() for part in survival_nodes(ends))
+    hazard = law.curves.cumulative(params, x + jnp.append(times, 0))
     return times, weights, hazard[:-1] - hazard[-1]
 
 
@@ -84,7 +83,7 @@ def remaining(
     heights = jnp.exp(-hazard) * (weight(times, hazard) if weight else 1)
     total = jnp.sum(weights * heights)
     # What lies beyond the span is about the last height times the mean time to death there.
-    tail = jnp.abs(heights[-1]) / jnp.maximum(law._hazard(params, x + times[-1]), 1 / _LONGEST)
+    tail = jnp.abs(heights[-1]) / jnp.maximum(law.curves.hazard(params, x + times[-1]), 1 / _LONGEST)
     cut_short = (end < limit * (1 - 1e-3)) & ~(tail <= 1e-3 * jnp.abs(total) + 1e-12)
     total = jnp.where(
         end >= limit * (1 - 1e-3), total + (jnp.where(limit < np.inf, limit, 0) - span) * heights[-1], total
@@ -99,7 +98,7 @@ def annuity_due(law: Law, params: Params, x: Array, limit: Array, force: Array) 
     years = np.arange(float(_MOST_PAYMENTS))
     last = jnp.minimum(jnp.ceil(limit - 1e-9) - 1, jnp.floor(horizon(law, params, x) * (1 + 1e-9)))
     times = jnp.minimum(years, jnp.maximum(last, 0))
-    hazard = law._cumulative(params, x + times)
+    hazard = law.curves.cumulative(params, x + times)
     values = jnp.where(years <= last, jnp.exp(hazard[0] - hazard - force * times), 0)
     # The continuous annuity tells whether the law covers the term, and what is left after the last payment here.
     whole = remaining(law, params, x, limit, lambda t, h: jnp.exp(-force * t))
@@ -110,19 +109,19 @@ def median_age(law: Law, params: Params, x: Array) -> Array:
     """The x by which half of those alive at `x` have died."""
 
     def excess(p: Params, age: Array) -> Array:
-        return law._cumulative(p, age) - law._cumulative(p, x) - np.log(2)
+        return law.curves.cumulative(p, age) - law.curves.cumulative(p, x) - np.log(2)
 
     still, end = lax.stop_gradient(dict(params)), x + horizon(law, params, x)
     age = first_passage(lambda ages: ~(excess(still, ages) < 0), x, end, 10)
     # A Newton step from the root changes nothing, but gives it the derivative of the implicit function.
-    found = age - excess(params, age) / law._hazard(still, age)
+    found = age - excess(params, age) / law.curves.hazard(still, age)
     return jnp.where(excess(still, end) >= 0, found, jnp.where(end - x > 0.99 * _LONGEST, np.inf, np.nan))
 
 
 def peak(law: Law, params: Params, x: Array, curve: Callable[[Params, Array], Array]) -> Array:
     """Where `curve` has its highest local maximum after `x`, or `x` itself if it only falls from there."""
     still, end = lax.stop_gradient(dict(params)), horizon(law, params, x)
-    if law._breaks:  # steps have no peak, so a parabola through three years stands in
+    if law.curves.breaks:  # steps have no peak, so a parabola through three years stands in
         ages = jnp.floor(x) + 0.5 + np.arange(float(YEARS))
     else:
         ages = x + end * np.concatenate([2.0 ** np.arange(-20, -8, 0.25), np.arange(1, 257) / 256])
@@ -130,11 +129,11 @@ def peak(law: Law, params: Params, x: Array, curve: Callable[[Params, Array], Ar
     local = (heights[1:-1] > heights[:-2]) & (heights[1:-1] >= heights[2:])
     best = 1 + jnp.argmax(jnp.where(local, heights[1:-1], -np.inf))
     age, step = ages[best], ages[best + 1] - ages[best]
-    for _ in range(0 if law._breaks else 3):
+    for _ in range(0 if law.curves.breaks else 3):
         step /= 8
         near = age + step * np.arange(-8.0, 9)
         age = near[jnp.argmax(curve(still, near))]
-    step *= 1 if law._breaks else 4
+    step *= 1 if law.curves.breaks else 4
     before, middle, after = curve(params, age + step * np.array([-1.0, 0, 1]))
     vertex = age - step * (after - before) / (2 * (after - 2 * middle + before))
     return jnp.where(jnp.any(local), vertex, jnp.where(heights[1] <= heights[0], x, np.nan))

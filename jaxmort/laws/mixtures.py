@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxmort.errors import InputError
-from jaxmort.laws.law import YEARS, Form, Law, Params, Part, derive, stepwise, transformed
+from jaxmort.laws.forms import Mixture, Part
+from jaxmort.laws.hazards import YEARS, Params, stepwise
+from jaxmort.laws.law import Law, derive, transformed
 from jaxmort.laws.parameter import SHARE
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import gathered, numbered, starts_of
@@ -63,19 +65,18 @@ def mix(*laws: Law) -> Law:
     alike = len(set(laws)) == 1
     return transformed(
         f"mixture({laws[0].name}, {count})" if alike else f"mixture({', '.join(law.name for law in laws)})",
-        parts,
+        Mixture(parts=parts),
         lambda p, *hazards: mixed_hazard(initial_shares(p, count), hazards),
         parameters=gathered(parts) | dict.fromkeys(shares, SHARE.near(1e-4, 0.5)),
         search=16 * count,
-        _start=start,
-        _form=Form("mixture", parts),
+        start=start,
     )
 
 
 def discrete_components(parts: Sequence[Part], params: Params) -> tuple[Array, Array]:
     """Shares of the survivors and probabilities of dying, components by years of age, for deaths in yearly steps."""
     ages = floating(jnp.arange(YEARS))
-    rates = jnp.stack([part.law._hazard(part.of(params), ages) for part in parts])
+    rates = jnp.stack([part.law.curves.hazard(part.of(params), ages) for part in parts])
     # q reaches 1 at a rate of 2. That corner is rounded off, since an optimum often lies on it.
     half = jnp.where(rates < 4, rates, 4) / 2
     spared = _CORNER * softplus((1 - half) / _CORNER) + 1e-30
@@ -91,21 +92,25 @@ def discrete(law: Law) -> Law:
     """A mixture in yearly steps, whose hazard within a year is that year's deaths over its mean survivors."""
 
     def rates(p: Params) -> Array:
-        shares, q = discrete_components(law._form.parts, p)
+        shares, q = discrete_components(law.form.parts, p)
         mean = once(reduce(jnp.add, shares * q))
         return mean / (1 - mean / 2)
 
-    form = law._form._replace(options={"discrete": True})
-    return derive(law, **stepwise(np.arange(float(YEARS)), YEARS, rates), _form=form)
+    curves = stepwise(np.arange(float(YEARS)), YEARS, rates)
+    return derive(law, curves=curves, form=Mixture(discrete=True, parts=law.form.parts))
+
+
+def is_discrete(law: Law) -> bool:
+    return isinstance(law.form, Mixture) and law.form.discrete
 
 
 def exchangeable(law: Law) -> bool:
     """Whether the law is a mixture of copies of one law, whose components can swap labels."""
-    return law._form.kind == "mixture" and len({part.law for part in law._form.parts}) == 1
+    return isinstance(law.form, Mixture) and len({part.law for part in law.form.parts}) == 1
 
 
 @lru_cache(maxsize=256)
 def one_fewer(law: Law) -> Law:
     """An exchangeable mixture without its last component. Of two that leaves a mixture of one."""
-    smaller = mix(*[part.law for part in law._form.parts[:-1]])
-    return discrete(smaller) if law._form.options.get("discrete") else smaller
+    smaller = mix(*[part.law for part in law.form.parts[:-1]])
+    return discrete(smaller) if is_discrete(law) else smaller

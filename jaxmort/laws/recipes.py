@@ -5,32 +5,37 @@ from typing import Any
 
 from jaxmort.errors import InputError
 from jaxmort.laws import catalogue, relational
+from jaxmort.laws.forms import Frailty, Mixture, Piecewise, Relational, Shifted, Sum, Table, Written
 from jaxmort.laws.law import Law
 from jaxmort.laws.sums import add
 
 _BUILDERS = {
-    "named": lambda name: catalogue.get(name),
-    "sum": add,
-    "frailty": lambda law, distribution, parameter: catalogue.frailty(law, distribution),
-    "mixture": lambda *laws: catalogue.mixture(laws),
-    "piecewise": catalogue.piecewise,
-    "table": relational.tabulated,
-    "shifted": relational.shifted,
-    "relational": lambda standard, model: relational.related(model, standard),
+    "named": catalogue.get,
+    Sum.saved_as: add,
+    Frailty.saved_as: lambda law, distribution, parameter: catalogue.frailty(law, distribution),
+    Mixture.saved_as: lambda *laws: catalogue.mixture(laws),
+    Piecewise.saved_as: catalogue.piecewise,
+    Table.saved_as: relational.tabulated,
+    Shifted.saved_as: relational.shifted,
+    Relational.saved_as: lambda standard, model: relational.related(model, standard),
 }
 
 
 def describe(law: Law) -> dict[str, Any]:
     """How to build the law again."""
-    if catalogue.LAWS.get(law.name) == law or law._form.kind == "own":
-        return {"kind": "named" if catalogue.is_built_in(law) else "own", "parts": [], "options": {"name": law.name}}
-    form = law._form
-    return {"kind": form.kind, "parts": [describe(part.law) for part in form.parts], "options": dict(form.options)}
+    if catalogue.LAWS.get(law.name) == law or isinstance(law.form, Written):
+        return {
+            "kind": "named" if catalogue.is_built_in(law) else Written.saved_as,
+            "parts": [],
+            "options": {"name": law.name},
+        }
+    form = law.form
+    return {"kind": form.saved_as, "parts": [describe(part.law) for part in form.parts], "options": form.options}
 
 
 def rebuild(recipe: dict[str, Any]) -> Law:
     """The law of `describe`."""
-    if recipe["kind"] == "own":
+    if recipe["kind"] == Written.saved_as:
         raise InputError(f"the fit uses your own law {recipe['options']['name']}; pass the whole law again, as law=")
     return build(recipe["kind"], map(rebuild, recipe["parts"]), recipe["options"])
 

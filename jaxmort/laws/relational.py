@@ -9,7 +9,9 @@ from jax import Array
 
 from jaxmort.errors import unknown
 from jaxmort.laws.builtin.adult import constant
-from jaxmort.laws.law import Curve, Form, Law, Params, Part, derive, padded, stepwise, transformed
+from jaxmort.laws.forms import Part, Relational, Shifted, Table
+from jaxmort.laws.hazards import Curve, Curves, Params, stepwise
+from jaxmort.laws.law import Law, derive, padded, transformed
 from jaxmort.laws.parameter import POSITIVE, REAL
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import failure, log, log1p, softplus
@@ -33,9 +35,9 @@ def tabulated(edges: Sequence[float], rates: Sequence[float]) -> Law:
     """A standard with a constant hazard in each cell. Survival is conditional on the first age."""
     starts, known = padded(edges[:-1], edges[-2]), padded(rates, rates[-1])
     table = Known([[*starts, edges[-1]], [*known, 0]])
-    form = Form("table", options={"edges": list(edges), "rates": list(rates)}, known=table)
+    form = Table(list(edges), list(rates), known=table)
     steps = stepwise(np.array(edges[:-1], float), edges[-1], lambda p: table.get()[1, :-1], lambda: table.get()[0])
-    return derive(constant, name="table", parameters={}, _start=None, _form=form, **steps)
+    return derive(constant, name="table", parameters={}, start=lambda sketch: {}, curves=steps, form=form)
 
 
 def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, shifts: Sequence[str]) -> Law:
@@ -54,26 +56,24 @@ def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, 
 
     def hazard(p: Params, x: Array) -> Array:
         moved, origin, since = own(p, x)
-        return jnp.where(x < since, np.nan, law._hazard(moved, x - origin))
+        return jnp.where(x < since, np.nan, law.curves.hazard(moved, x - origin))
 
     def cumulative(p: Params, x: Array) -> Array:
         moved, origin, since = own(p, x)
-        return law._cumulative(moved, jnp.maximum(x, since) - origin) - law._cumulative(moved, since - origin)
+        return law.curves.cumulative(moved, jnp.maximum(x, since) - origin) - law.curves.cumulative(
+            moved, since - origin
+        )
 
-    options = {"values": dict(values), "origin": origin, "since": since, "shifts": list(shifts)}
+    breaks = tuple(age + origin for age in law.curves.breaks)
     return derive(
         law,
         name=f"shifted({law.name})",
         parameters={f"delta_{name}": REAL for name in shifts},
         search=1,
         formula=f"{law.name} at the standard's parameters, plus shifts",
-        _start=lambda sketch: {f"delta_{name}": 0.0 for name in shifts},
-        _hazard=hazard,
-        _cumulative=cumulative,
-        _increments=None,
-        _breaks=tuple(age + origin for age in law._breaks),
-        _span=(since, law._span[1] + origin),
-        _form=Form("shifted", (Part(law, {}),), options, known),
+        start=lambda sketch: {f"delta_{name}": 0.0 for name in shifts},
+        curves=Curves(hazard, cumulative, None, breaks, (since, law.curves.span[1] + origin)),
+        form=Shifted(dict(values), origin, since, list(shifts), parts=(Part(law, {}),), known=known),
     )
 
 
@@ -82,11 +82,8 @@ def related(model: str, standard: Law) -> Law:
     parameters, cumulative, formula = MODELS[model]
 
     def start(sketch: Sketch) -> Params:
-        ratio = sketch.level(jnp.where(sketch.exposure > 0, standard._hazard({}, sketch.x), 0))
+        ratio = sketch.level(jnp.where(sketch.exposure > 0, standard.curves.hazard({}, sketch.x), 0))
         return {"g": ratio, "b": ratio, "alpha": log(ratio), "beta": 1.0}
 
-    parts = (Part(standard, {}),)
-    form = Form("relational", parts, {"model": model})
-    return transformed(
-        model, parts, cumulative, parameters=parameters, search=1, formula=formula, _start=start, _form=form
-    )
+    form = Relational(model, parts=(Part(standard, {}),))
+    return transformed(model, form, cumulative, parameters=parameters, search=1, formula=formula, start=start)

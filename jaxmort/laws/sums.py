@@ -8,7 +8,10 @@ from typing import Any
 from jax import Array
 
 from jaxmort.errors import InputError
-from jaxmort.laws.law import Form, Law, Params, Part, derive, increments, transformed
+from jaxmort.laws.forms import Part, Sum
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law, Start, derive, transformed
+from jaxmort.laws.parameter import Parameter
 from jaxmort.laws.sketch import Sketch
 
 
@@ -36,7 +39,7 @@ def gathered(parts: Sequence[Part]) -> dict[str, Any]:
 
 def starts_of(part: Part, sketch: Sketch) -> dict[str, Any]:
     """A part's starting values, under their outer names."""
-    return part.outward(part.law._start(sketch)) if part.law._start else {}
+    return part.outward(part.law.start(sketch)) if part.law.start else {}
 
 
 @lru_cache(maxsize=256)
@@ -53,19 +56,18 @@ def summed(parts: tuple[Part, ...]) -> Law:
     def start(sketch: Sketch) -> Params:
         return {name: v for part in parts for name, v in starts_of(part, sketch.scaled(1 / len(parts))).items()}
 
-    def steps(p: Params, edges: Array) -> Any:
-        return sum(increments(part.law, part.of(p), edges) for part in parts)
+    def increments(p: Params, edges: Array) -> Any:
+        return sum(part.law.curves.over_cells(part.of(p), edges) for part in parts)
 
-    return transformed(
+    law = transformed(
         " + ".join(part.law.name for part in parts),
-        parts,
+        Sum(parts=parts),
         lambda p, *terms: sum(terms[1:], terms[0]),
         parameters=gathered(parts),
         search=max(16, *(part.law.search for part in parts)),
-        _start=start,
-        _increments=steps if any(part.law._increments for part in parts) else None,
-        _form=Form("sum", parts),
+        start=start,
     )
+    return derive(law, curves=law.curves._replace(increments=increments)) if law.curves.increments else law
 
 
 def term(law: Law, **names: str) -> Part:
@@ -73,7 +75,19 @@ def term(law: Law, **names: str) -> Part:
     return Part(law, {name: names.get(name, name) for name in law.parameters})
 
 
-def named(law: Law, name: str, domains: Mapping[str, Any] | None = None, start: Any = None, **fields: Any) -> Law:
+def named(
+    law: Law,
+    name: str,
+    domains: Mapping[str, Parameter] | None = None,
+    start: Start | None = None,
+    *,
+    search: int | None = None,
+    formula: str | None = None,
+    ages: str | None = None,
+    source: str | None = None,
+) -> Law:
     """A built law under a name of its own, with other domains, starting values or descriptions."""
     parameters = {**law.parameters, **(domains or {})}
-    return derive(law, name=name, parameters=parameters, _start=start or law._start, **fields)
+    return derive(
+        law, name=name, parameters=parameters, start=start, search=search, formula=formula, ages=ages, source=source
+    )

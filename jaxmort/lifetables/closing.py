@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmort.lifetables.notes import Notes
+from jaxmort.quadrature import years_at_constant_hazard
 from jaxmort.remedies import option
 
 # An assumed rate is acceptable from this age on, or once no more than this share is alive.
@@ -32,7 +33,7 @@ def stationary_exposure(m: np.ndarray, width: np.ndarray) -> np.ndarray:
     """Person-years per birth under the rates, which stand in for exposures where there are none. NaN where m is."""
     hazard = _hazard(m, width)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.exp(hazard - np.cumsum(hazard, axis=1)) * np.where(m == 0, width, -np.expm1(-m * width) / m)
+        return np.exp(hazard - np.cumsum(hazard, axis=1)) * years_at_constant_hazard(m, width)[0]
 
 
 def complete(

@@ -8,8 +8,8 @@ import pandas as pd
 
 from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.container import Data
+from jaxmort.data.keys import product_index
 from jaxmort.errors import InputError
-from jaxmort.inference.queries import product_index
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
 from jaxmort.models.law_fitting import fit as fit_law
@@ -30,18 +30,16 @@ def _named(items: Any, what: str) -> dict[str, Any]:
 
 
 def _observations(problem: Problem) -> list[np.ndarray]:
-    data = problem.data
-    if isinstance(data, Data):
-        ages = [data.edges]
-    else:
-        ages = [problem.members[name] + problem.options.origin for name in ("entry", "exit")]
-    return [problem.members["y"], problem.members["w"], *ages]
+    if isinstance(problem.data, Data):
+        return [problem.cells.observed, problem.cells.weight, problem.data.edges]
+    spells, origin = problem.spells, problem.options.origin
+    return [spells.died, spells.weight, spells.entry + origin, spells.exit + origin]
 
 
 def _check_comparable(fits: Mapping[str, Any]) -> None:
     if not all(isinstance(fit, Fit) for fit in fits.values()):
         raise InputError("give either fits, or laws together with the data to fit them to")
-    (first, model), *others = ((name, fit._problem) for name, fit in fits.items())
+    (first, model), *others = ((name, fit.solved.problem) for name, fit in fits.items())
     for name, problem in others:
         if problem.loss != model.loss:
             raise InputError(
@@ -126,7 +124,7 @@ def lr_test(fits: Sequence[Fit] | Mapping[str, Fit], *, against: str = "largest"
 
     named = _named(fits, "fits")
     _check_comparable(named)
-    names, problems = list(named), [fit._problem for fit in named.values()]
+    names, problems = list(named), [fit.solved.problem for fit in named.values()]
     columns = _columns(named, "converged", "n", "k", "loglik", "deviance", "dispersion")
     converged, sizes, count = columns.pop("converged"), [problem.size for problem in problems], len(names)
     largest = one_of("choice of against=", against, ["largest", "next"]) == "largest"

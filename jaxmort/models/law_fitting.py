@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
@@ -75,6 +76,6 @@ def fit(
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
     problem = in_stored_frame(problem, runner.checkpoint)
     solution = Search(problem, optimizer, runner).run()
-    result = Fit(law, problem, solution)
-    diagnosis.report(problem, result.stats, result._status)
+    result = Fit(law, Solved(problem, solution))
+    diagnosis.report(problem, result.stats, result.solved.status)
     return result

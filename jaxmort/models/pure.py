@@ -14,12 +14,12 @@ from jax.custom_batching import custom_vmap
 from jaxmort.checks import one_of
 from jaxmort.engine.algebra import solve
 from jaxmort.engine.batches import Arrays
-from jaxmort.engine.descent import TOLERANCE
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.objective import Schedule
-from jaxmort.engine.scoring import Scoring, floor
+from jaxmort.engine.scoring import Scoring
 from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import Status
+from jaxmort.engine.stopping import TOLERANCE, noise_floor
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
@@ -51,7 +51,7 @@ def _template(law: Law, ages: Any, width: Any, loss: str, **options: Any) -> Pro
 
 def _cells(problem: Problem, deaths: Array, exposure: Array) -> Arrays:
     """The objective's data. Cells with no exposure or with NaN are left out."""
-    offered = problem.members["w"][0] > 0
+    offered = problem.members["weight"][0] > 0
     count = int(problem.n[0] + problem.left_out[0])
     if jnp.shape(deaths) != (count,) or jnp.shape(exposure) != (count,):
         raise InputError(
@@ -69,13 +69,13 @@ def _cells(problem: Problem, deaths: Array, exposure: Array) -> Arrays:
         w = exposure / jnp.where(offered, jnp.diff(shared["edges"]), 1) + y / 2
         y, w = jnp.where(y > w, 0, y), jnp.where(y > w, 0, w)
     edges = shared["edges"]
-    return shared | {"y": y, "w": w, "x": (edges[1:] + edges[:-1]) / 2, "deaths": y, "exposure": exposure}
+    return shared | {"observed": y, "weight": w, "x": (edges[1:] + edges[:-1]) / 2, "deaths": y, "exposure": exposure}
 
 
 def _optimum(problem: Problem, data: Arrays) -> Array:
     from_data = Starter.of(problem.law, problem.space.coordinates).values(data)
     starts = problem.space.starts(from_data[None], number_of_starts(problem), jnp)[0]
-    scale = {"floor": floor(True, jnp.sum(data["y"])), "per_cell": 1 / jnp.sum(data["w"] > 0)}
+    scale = {"floor": noise_floor(True, jnp.sum(data["observed"])), "per_cell": 1 / jnp.sum(data["weight"] > 0)}
     limits = {"tolerance": 1e-3 * TOLERANCE, "max_iterations": 1000}
     found = work_queue(
         Scoring(), problem.objective, min(len(starts), 8), {"theta": starts}, data | scale | limits, len(starts)
@@ -84,7 +84,9 @@ def _optimum(problem: Problem, data: Arrays) -> Array:
     theta = found.trial[jnp.argmin(values)]
     if components := components_of(problem):
         theta = components.permuted(theta[None], components.order(theta[None], jnp), jnp)[0]
-    sound = jnp.isfinite(jnp.min(values)) & (jnp.sum(data["y"]) > 0) & (jnp.sum(data["w"] > 0) >= problem.size)
+    sound = (
+        jnp.isfinite(jnp.min(values)) & (jnp.sum(data["observed"]) > 0) & (jnp.sum(data["weight"] > 0) >= problem.size)
+    )
     return jnp.where(sound, theta, np.nan)
 
 
@@ -199,7 +201,7 @@ def log_likelihood(
         data = _cells(problem, floating(jnp.asarray(deaths)), floating(jnp.asarray(exposure)))
         data["fixed"] = jnp.array([given[name] for name in names], float)
         total = -objective.value(jnp.zeros(0), data) - jnp.sum(
-            jnp.where(data["w"] > 0, objective.loss.constant(data["y"], data["w"]), 0)
+            jnp.where(data["weight"] > 0, objective.loss.constant(data["observed"], data["weight"]), 0)
         )
         return jnp.where(jnp.isnan(total), -np.inf, total)
 

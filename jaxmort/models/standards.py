@@ -27,9 +27,9 @@ def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
         if not standard.stats["converged"].all():
             raise InputError(f"the standard's fit did not converge: {standard.stats['status'].iloc[0]}")
         law, given, origin = (
-            standard._problem.law,
+            standard.solved.problem.law,
             standard.params.iloc[0][list(standard.law.parameters)],
-            standard._problem.options.origin,
+            standard.solved.problem.options.origin,
         )
     elif isinstance(standard, tuple) and len(standard) == 2 and hasattr(standard[1], "keys"):
         law, given, origin = get(standard[0]), standard[1], 0.0
@@ -78,7 +78,7 @@ def relational(model: str, standard: Any, *, shifts: Sequence[str] | None = None
             )
         return related(model, _table(standard, since))
     law, values, origin = graduated
-    since = max(origin, law._span[0] + origin) if since is None else since
+    since = max(origin, law.curves.span[0] + origin) if since is None else since
     if model != "hannerz":
         return related(model, shifted(law, values, origin, since, []))
     usual = [name for name in ("a0", "a1", "a2", "a3", "alpha") if name in law.parameters]

@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxmort.collector import collector_paused
 from jaxmort.errors import InputError
-from jaxmort.plots.selection import Estimates, Populations
+from jaxmort.plots.selection import Estimates, Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -87,7 +87,7 @@ def legend(ax: "Axes") -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def styles(populations: Populations) -> list[dict[str, Any]]:
+def styles(populations: Selection) -> list[dict[str, Any]]:
     """Each population's colour and label: a hue for each series, darker with time, where there are few of both."""
     from matplotlib.colors import to_rgb
 

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from jaxmort.checks import age_range
 from jaxmort.errors import InputError
-from jaxmort.laws.anatomy import component_names
+from jaxmort.laws.anatomy import component_names, whose_shares
 from jaxmort.plots import canvas
 from jaxmort.plots.observed import Schedule, closed, middles, schedules
-from jaxmort.plots.selection import Estimates, Populations
-from jaxmort.problems.options import Options
+from jaxmort.plots.selection import Estimates, Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,7 +20,7 @@ _MOST_YEARS = 200
 def _span(observed: list[Schedule], ages: Any) -> tuple[float, float]:
     """From the start of the first age to draw to the end of the last."""
     edges = np.concatenate([closed(each.edges) for each in observed if len(each.edges)] or [np.arange(2.0)])
-    first, last = Options(ages=ages).ages or (-np.inf, np.inf)
+    first, last = (-np.inf, np.inf) if ages is None else age_range(ages)
     first, end = first if np.isfinite(first) else edges.min(), last + 1 if np.isfinite(last) else edges.max()
     if not first < end:
         raise InputError(f"ages={ages!r} leaves nothing to draw; give a first and a last age")
@@ -68,7 +68,7 @@ def _zero_notes(rates: list[np.ndarray]) -> list[str]:
 
 
 def _fitted_rates(
-    shown: Populations, cells: list[np.ndarray], level: float | None, method: str | None
+    shown: Selection, cells: list[np.ndarray], level: float | None, method: str | None
 ) -> list[Estimates]:
     """Each population's rates in its own cells, which are what the fit compared with the data."""
     alike: dict[bytes, list[int]] = {}
@@ -83,7 +83,7 @@ def _fitted_rates(
 
 
 def rates(
-    selected: Populations,
+    selected: Selection,
     *,
     ax: Any = None,
     limit: int = 6,
@@ -118,7 +118,7 @@ def rates(
 
 
 def components(
-    selected: Populations,
+    selected: Selection,
     *,
     ax: Any = None,
     shares: bool = False,
@@ -136,7 +136,7 @@ def components(
     for i, (name, part) in enumerate(zip(names, parts)):
         canvas.line(ax, x, part, {"color": f"C{i}", "label": canvas.literal(name)})
     if shares:
-        ax.set(ylim=(-0.02, 1.02), ylabel=f"Share of the {'deaths' if law._form.kind == 'sum' else 'survivors'}")
+        ax.set(ylim=(-0.02, 1.02), ylabel=f"Share of the {whose_shares(law)}")
     else:
         total = shown.estimates("hazard", x, None, None).part(0)
         canvas.line(ax, x, total, {"color": "0.1", "label": "total", "linewidth": 1, "zorder": 3})
@@ -154,7 +154,7 @@ def components(
 
 
 def _curves(
-    quantity: str, words: str, selected: Populations, ax: Any, limit: int, ages: Any, level: Any, method: Any
+    quantity: str, words: str, selected: Selection, ax: Any, limit: int, ages: Any, level: Any, method: Any
 ) -> "Axes":
     shown = selected.sound().spread(limit)
     x, level = _grid(*_span(schedules(shown), ages)), level if len(shown) <= canvas.NAMED else None
@@ -172,7 +172,7 @@ def _curves(
 
 
 def frailty(
-    selected: Populations,
+    selected: Selection,
     *,
     ax: Any = None,
     limit: int = 6,
@@ -185,7 +185,7 @@ def frailty(
 
 
 def aging_rate(
-    selected: Populations,
+    selected: Selection,
     *,
     ax: Any = None,
     limit: int = 6,

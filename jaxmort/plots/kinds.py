@@ -7,9 +7,9 @@ from typing import Any
 from jaxmort.checks import one_of
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws.law import Law
+from jaxmort.laws.anatomy import frailties, has_components
 from jaxmort.plots import curves, residuals, trends
-from jaxmort.plots.selection import Populations
+from jaxmort.plots.selection import Selection
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
@@ -35,7 +35,7 @@ def draw(
     figure = KINDS[one_of("kind of plot", kind, KINDS)]
     if select is not None and not isinstance(select, Mapping):
         raise InputError(f"select must be a dict by key, such as {{'sex': 'female'}}, not {select!r}")
-    everyone, own = Populations.of(result), list(signature(figure).parameters)[1:]
+    everyone, own = Selection.of(result), list(signature(figure).parameters)[1:]
     wanted = {name: options.pop(name) for name in list(options) if name not in own}
     for name in wanted:
         if name not in everyone.table:
@@ -43,19 +43,13 @@ def draw(
     return figure(everyone.select(wanted).select(select or {}), **options)
 
 
-def _frailties(law: Law) -> int:
-    if law._form.kind == "sum":
-        return sum(_frailties(part.law) for part in law._form.parts)
-    return int(law._form.kind == "frailty")
-
-
 def informative(fit: Fit) -> list[str]:
     """The kinds that have something to show for this law and these data."""
-    everyone = Populations.of(fit)
+    everyone = Selection.of(fit)
     conditions = {
-        "components": fit.law._form.kind in ("sum", "mixture"),
+        "components": has_components(fit.law),
         "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
-        "parameters": len(everyone) > 1 and fit._problem.size > 0,
-        "frailty": _frailties(fit.law) == 1,
+        "parameters": len(everyone) > 1 and fit.solved.problem.size > 0,
+        "frailty": len(frailties(fit.law)) == 1,
     }
     return [kind for kind in KINDS if conditions.get(kind, True)]

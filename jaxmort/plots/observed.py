@@ -9,7 +9,7 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import rates
 from jaxmort.data.records import Records
 from jaxmort.errors import quietly
-from jaxmort.plots.selection import Populations
+from jaxmort.plots.selection import Selection
 from jaxmort.problems.design import distinct
 
 _MOST_CELLS = 120
@@ -39,13 +39,13 @@ def middles(edges: np.ndarray) -> np.ndarray:
     return (edges[:-1] + edges[1:]) / 2
 
 
-def record_owners(populations: Populations) -> np.ndarray:
+def record_populations(populations: Selection) -> np.ndarray:
     """For each record, its position among the populations, or −1."""
     fit = populations.fit
-    position = np.full(len(fit._subjects.fit), -1)
+    position = np.full(len(fit.solved.populations.fit), -1)
     position[populations.rows] = np.arange(len(populations))
-    owners = position[distinct(fit.data.covariates, populations.keys)[1]]
-    return np.where(fit._problem.members["w"] > 0, owners, -1)
+    population_of = position[distinct(fit.data.covariates, populations.keys)[1]]
+    return np.where(fit.solved.problem.spells.used, population_of, -1)
 
 
 def _round_edges(first: float, last: float) -> np.ndarray:
@@ -56,28 +56,28 @@ def _round_edges(first: float, last: float) -> np.ndarray:
     return step * np.arange(np.floor(first / step), np.ceil(last / step) + 1)
 
 
-def tabulated(populations: Populations, owners: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The edges of cells, and by population the deaths and exposures in them of the records that it owns."""
-    problem = populations.fit._problem
-    entry, leave = (problem.members[name] + problem.options.origin for name in ("entry", "exit"))
+def tabulated(populations: Selection, population_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The edges of cells, and by population the deaths and exposures in them of its records."""
+    problem = populations.fit.solved.problem
+    entry, leave = (x + problem.options.origin for x in (problem.spells.entry, problem.spells.exit))
     edges = _round_edges(entry.min(), leave.max())
     deaths, exposure = np.zeros((2, len(populations), len(edges) - 1))
-    if (used := (owners >= 0) & (owners < len(populations))).any():
-        present, position = np.unique(owners[used], return_inverse=True)
-        index, keys = pd.Index(present, name="group"), pd.DataFrame({"group": owners[used]})
-        event, weight = (problem.members[name][used] for name in "yw")
+    if (used := (population_of >= 0) & (population_of < len(populations))).any():
+        present, position = np.unique(population_of[used], return_inverse=True)
+        index, keys = pd.Index(present, name="group"), pd.DataFrame({"group": population_of[used]})
+        event, weight = problem.spells.died[used], problem.spells.weight[used]
         with quietly():
             counts = Records(index, position, entry[used], leave[used], event, weight, keys).to_counts(edges)
         deaths[present], exposure[present] = counts.values["deaths"], counts.values["exposure"]
     return edges, deaths, exposure
 
 
-def schedules(populations: Populations) -> list[Schedule]:
+def schedules(populations: Selection) -> list[Schedule]:
     data = populations.fit.data
     if not isinstance(data, Data):
-        owners = record_owners(populations)
-        owners[np.bincount(owners + 1)[owners + 1] < _FEWEST_RECORDS] = -1
-        edges, deaths, exposure = tabulated(populations, owners)
+        population_of = record_populations(populations)
+        population_of[np.bincount(population_of + 1)[population_of + 1] < _FEWEST_RECORDS] = -1
+        edges, deaths, exposure = tabulated(populations, population_of)
         return [Schedule(edges, row) for row in deaths / np.where(exposure > 0, exposure, np.nan)]
     data = data.take(populations.rows)
     grids = [row[~np.isnan(row)] for row in np.broadcast_to(data.edges, (len(data), data.edges.shape[1]))]

@@ -8,8 +8,8 @@ from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError
 from jaxmort.plots import canvas
-from jaxmort.plots.observed import closed, middles, record_owners, tabulated
-from jaxmort.plots.selection import Populations
+from jaxmort.plots.observed import closed, middles, record_populations, tabulated
+from jaxmort.plots.selection import Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 _BLOCK = 50_000  # populations of records that are tabulated at once
 
 
-def _of_records(shown: Populations, kind: str, pooled: bool) -> tuple[np.ndarray, np.ndarray]:
+def _of_records(shown: Selection, kind: str, pooled: bool) -> tuple[np.ndarray, np.ndarray]:
     """Residuals of the deaths in cells of age. A single record's own residual tells little but its age."""
     one_of("kind of residual", kind, ["deviance", "pearson"])
-    owners, blocks = record_owners(shown), []
+    population_of, blocks = record_populations(shown), []
     for first in range(0, len(shown), _BLOCK):
         block = shown.take(slice(first, first + _BLOCK))
-        edges, deaths, exposure = tabulated(block, owners - first)
+        edges, deaths, exposure = tabulated(block, population_of - first)
         rates = block.estimates("mx", edges[:-1], None, None, width=np.diff(edges)).value
         counts = np.stack([deaths, np.where(exposure > 0, exposure * rates, 0)])
         blocks.append(counts.sum(axis=1, keepdims=True) if pooled else counts)
@@ -34,7 +34,7 @@ def _of_records(shown: Populations, kind: str, pooled: bool) -> tuple[np.ndarray
         return edges, gap / np.sqrt(expected) if kind == "pearson" else np.sign(gap) * np.sqrt(2 * unit.clip(0))
 
 
-def _by_cell(shown: Populations, kind: str, pooled: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _by_cell(shown: Selection, kind: str, pooled: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The edges of the cells, and the residuals by population and cell; NaN where a fit failed."""
     data = shown.fit.data
     if not isinstance(data, Data):
@@ -51,7 +51,7 @@ def _spread(ax: "Axes", x: np.ndarray, values: np.ndarray) -> None:
     ax.fill_between(x, lowest, highest, color="C0", alpha=0.15, linewidth=0, label="middle 95%")
 
 
-def by_age(selected: Populations, *, ax: Any = None, limit: int = 6, residuals: str = "deviance") -> "Axes":
+def by_age(selected: Selection, *, ax: Any = None, limit: int = 6, residuals: str = "deviance") -> "Axes":
     """Each population's residuals or, for more than `limit`, their spread at each age. Records are then pooled."""
     shown = selected.sound()
     many = len(shown) > whole("limit", limit)
@@ -78,7 +78,7 @@ def _columns(x: np.ndarray) -> np.ndarray:
     return np.column_stack([x - halves[:-1], x + halves[1:]]).ravel()
 
 
-def surface(selected: Populations, *, ax: Any = None, along: str | None = None, residuals: str = "deviance") -> "Axes":
+def surface(selected: Selection, *, ax: Any = None, along: str | None = None, residuals: str = "deviance") -> "Axes":
     """One series of populations' residuals, by age and time."""
     along = selected.axis_key(along)
     if along is None:

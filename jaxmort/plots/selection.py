@@ -12,7 +12,6 @@ from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.data.keys import combine, key_frame, matching
 from jaxmort.errors import quietly
-from jaxmort.inference.queries import Subjects
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
@@ -44,7 +43,7 @@ def in_words(key: str, value: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Populations:
+class Selection:
     """Some rows of a fit's `params`.
 
     Attributes:
@@ -57,9 +56,9 @@ class Populations:
     table: pd.DataFrame
 
     @classmethod
-    def of(cls, result: Fit | Bootstrap) -> "Populations":
+    def of(cls, result: Fit | Bootstrap) -> "Selection":
         fit, bootstrap = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
-        keys = key_frame(fit._subjects.index)
+        keys = key_frame(fit.solved.populations.index)
         extra = [fit.data.covariates.reset_index(drop=True)] if isinstance(fit.data, Data) else []
         return cls(fit, bootstrap, list(keys), pd.concat([keys, *extra], axis=1))
 
@@ -72,15 +71,15 @@ class Populations:
 
     @property
     def converged(self) -> np.ndarray:
-        return self.fit.stats["converged"].to_numpy()[self.fit._subjects.fit[self.rows]]
+        return self.fit.stats["converged"].to_numpy()[self.fit.solved.populations.fit[self.rows]]
 
-    def take(self, which: Any) -> "Populations":
+    def take(self, which: Any) -> "Selection":
         return replace(self, table=self.table.iloc[which])
 
-    def select(self, wanted: Mapping[str, Any]) -> "Populations":
+    def select(self, wanted: Mapping[str, Any]) -> "Selection":
         return self.take(matching(self.table, wanted))
 
-    def sound(self) -> "Populations":
+    def sound(self) -> "Selection":
         """Those whose fit converged, or all if none did."""
         return self.take(self.converged) if self.converged.any() else self
 
@@ -105,7 +104,7 @@ class Populations:
             others = [key for key in others if groups[key].nunique().max() > 1]
         return combine((pd.factorize(self.table[key])[0] for key in others), len(self))
 
-    def spread(self, limit: int) -> "Populations":
+    def spread(self, limit: int) -> "Selection":
         """At most `limit` that stand for the rest: a few series, each at its first, its last and some times between."""
         if len(self) <= whole("limit", limit):
             return self
@@ -127,7 +126,7 @@ class Populations:
         common = self.name(0, [key for key in self.keys if key not in varying])
         return f"{self.fit.law.name}: {common}" if common else self.fit.law.name
 
-    def notes(self, among: "Populations") -> list[str]:
+    def notes(self, among: "Selection") -> list[str]:
         """What a reader must know of the populations that were selected and have no curve."""
         failed, some = int((~among.converged).sum()), len(self) < len(among)
         notes = [f"{len(self):,} of {len(among):,} populations drawn"] * some
@@ -135,9 +134,10 @@ class Populations:
 
     def estimates(self, quantity: str, ages: Any, level: float | None, method: str | None, **options: Any) -> Estimates:
         """A quantity of `predict` with its limits, computed for these populations alone."""
-        fit = self._restricted()
+        fit = copy(self.fit)
+        fit.solved = fit.solved.only(self.rows)
         with quietly():  # a gap in a curve says that a value is undefined
-            if level is None or not fit._problem.size:
+            if level is None or not fit.solved.problem.size:
                 value = fit.predict(quantity, ages, **options).to_numpy()
                 arrays = [value, *np.full((2, *value.shape), np.nan)]
             else:
@@ -151,16 +151,7 @@ class Populations:
         return Estimates(*(np.where(self.converged[:, None], array, np.nan) for array in arrays))
 
     def band_notes(self, level: float | None, method: str | None) -> list[str]:
-        if level is None or not self.fit._problem.size or not self.converged.any():
+        if level is None or not self.fit.solved.problem.size or not self.converged.any():
             return []
         words = [method.replace("_", "-")] if method else [] if self.bootstrap else ["delta"]
         return [" ".join([f"{100 * level:g}%", *words, *["bootstrap"] * bool(self.bootstrap), "intervals"])]
-
-    def _restricted(self) -> Fit:
-        """The fit as if it had no other populations to answer for. It shares the original's arrays."""
-        everyone, rows, fit = self.fit._subjects, self.rows, copy(self.fit)
-        arrays = {name: values[rows] for name, values in everyone.rows.items()}
-        fit._subjects = Subjects(
-            everyone.index[rows], everyone.fit[rows], everyone.design[rows], everyone.owners, arrays
-        )
-        return fit

@@ -9,7 +9,7 @@ from jaxmort.checks import one_of, whole
 from jaxmort.data.keys import as_list
 from jaxmort.errors import InputError
 from jaxmort.plots import canvas
-from jaxmort.plots.selection import Estimates, Populations, evenly
+from jaxmort.plots.selection import Estimates, Selection, evenly
 from jaxmort.problems.constraints import declared
 
 if TYPE_CHECKING:
@@ -29,7 +29,7 @@ def _axes(ax: Any, count: int) -> list["Axes"]:
     return given
 
 
-def _some_series(selected: Populations, along: str, limit: int) -> tuple[Populations, np.ndarray]:
+def _some_series(selected: Selection, along: str, limit: int) -> tuple[Selection, np.ndarray]:
     """At most `limit` series, each in the order of its axis, and the number of each population's series."""
     series, x = selected.series(along), canvas.positions(selected.table[along])[0]
     sound = np.unique(series[selected.converged] if selected.converged.any() else series)
@@ -43,7 +43,7 @@ def _bars(ax: "Axes", x: np.ndarray, estimates: Estimates, style: dict[str, Any]
     ax.vlines(x, *canvas.limits(estimates), color=style["color"], linewidth=1.2)
 
 
-def _lines(ax: "Axes", shown: Populations, along: str, series: np.ndarray, estimates: Estimates) -> None:
+def _lines(ax: "Axes", shown: Selection, along: str, series: np.ndarray, estimates: Estimates) -> None:
     x, names = canvas.positions(shown.table[along])
     firsts = shown.take(np.unique(series, return_index=True)[1])
     keys = [key for key in firsts.varying() if key != along]
@@ -59,7 +59,7 @@ def _lines(ax: "Axes", shown: Populations, along: str, series: np.ndarray, estim
     canvas.label_x(ax, along, x, names)
 
 
-def _dots(ax: "Axes", shown: Populations, estimates: Estimates) -> None:
+def _dots(ax: "Axes", shown: Selection, estimates: Estimates) -> None:
     x, keys = np.arange(len(shown)), shown.varying()
     _bars(ax, x, estimates, {"color": "C0"})
     ax.set_xticks(
@@ -69,7 +69,7 @@ def _dots(ax: "Axes", shown: Populations, estimates: Estimates) -> None:
 
 
 def panels(
-    selected: Populations,
+    selected: Selection,
     *,
     ax: Any = None,
     limit: int | None = None,
@@ -79,7 +79,7 @@ def panels(
     method: str | None = None,
 ) -> Any:
     """The axes of one parameter that is named alone, and otherwise an array with those of each."""
-    problem, along = selected.fit._problem, selected.axis_key(along)
+    problem, along = selected.fit.solved.problem, selected.axis_key(along)
     known = list(declared(problem.law, problem.loss))
     asked = list(problem.space.coordinates.free) or known if parameters is None else as_list(parameters)
     if not (names := [one_of("parameter", name, known) for name in asked]):

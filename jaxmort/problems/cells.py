@@ -1,4 +1,4 @@
-"""From data to the arrays that a loss compares: edges, observed values `y` and weights `w`."""
+"""From data to the arrays that a loss compares."""
 
 from functools import partial
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
 from jaxmort.engine.batches import Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
+from jaxmort.engine.observations import Cells, named
 from jaxmort.engine.runner import on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
@@ -86,12 +87,12 @@ def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return deaths, at_risk, (at_risk > 0) & (deaths <= at_risk) & np.isfinite(widths)
 
 
-def observe(data: Data, loss: Loss) -> Arrays:
-    """`y` and `w` by population and cell, both zero in the cells that the loss cannot use; `first` if it needs it."""
-    extra = {}
+def observe(data: Data, loss: Loss) -> Cells:
+    """The cells of every population, without their edges."""
+    first = None
     with np.errstate(all="ignore"):
         if loss.counts:
-            y, w, usable = _counts(data, loss)
+            observed, weight, usable = _counts(data, loss)
         else:
             closed = np.isfinite(np.diff(data.edges))
             if loss.target == "rate":
@@ -99,15 +100,15 @@ def observe(data: Data, loss: Loss) -> Arrays:
             else:
                 q = probabilities(data)
                 first = np.argmax(np.isfinite(data.values.get("lx", q)), axis=1).astype(np.int32)
-                total, extra = _cumulative_hazards(data, q, first), {"first": first}
+                total = _cumulative_hazards(data, q, first)
                 before = np.concatenate([np.zeros((len(q), 1)), total[:, :-1]], axis=1)
                 before[np.arange(len(q)), first] = 0
                 value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
-            y, w = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
-            usable = np.isfinite(y) & np.isfinite(w) & (w > 0)
-    tasks = [partial(_padded, values, usable) for values in (y, w)]
-    y, w = on_every_core(tasks) if usable.size > _WORTH_THREADS else [task() for task in tasks]
-    return {"y": y, "w": w} | extra
+            observed, weight = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
+            usable = np.isfinite(observed) & np.isfinite(weight) & (weight > 0)
+    tasks = [partial(_padded, values, usable) for values in (observed, weight)]
+    observed, weight = on_every_core(tasks) if usable.size > _WORTH_THREADS else [task() for task in tasks]
+    return Cells(observed, weight, first=first)
 
 
 def _padded(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -123,21 +124,21 @@ def countable_cells(data: Data) -> np.ndarray:
     return np.broadcast_to(cells, len(data))
 
 
-def pseudo_counts(data: Data, w: np.ndarray) -> Arrays:
+def pseudo_counts(data: Data, weight: np.ndarray) -> Arrays:
     """Deaths and exposures for starting values under least squares, which give each usable cell the same weight."""
-    deaths, exposure = np.zeros_like(w), np.zeros_like(w)
+    deaths, exposure = np.zeros_like(weight), np.zeros_like(weight)
     with np.errstate(all="ignore"):
-        observed = rates(data)
-        usable = (w[:, : observed.shape[1]] > 0) & (observed > 0) & np.isfinite(observed)
-        deaths[:, : observed.shape[1]] = usable
-        exposure[:, : observed.shape[1]] = np.where(usable, 1 / observed, 0)
+        m = rates(data)
+        usable = (weight[:, : m.shape[1]] > 0) & (m > 0) & np.isfinite(m)
+        deaths[:, : m.shape[1]] = usable
+        exposure[:, : m.shape[1]] = np.where(usable, 1 / m, 0)
     return {"deaths": deaths, "exposure": exposure}
 
 
 def pack(data: Data, loss: Loss, origin: float) -> tuple[Arrays, Arrays, Layout]:
     """The arrays with a row per population, those that all share, and the layout of the cells."""
-    rows = observe(data, loss)
-    used = rows["w"] > 0
+    rows = named(observe(data, loss))
+    used = rows["weight"] > 0
     if "first" in rows:  # survivors count from the first cell, even if the loss has no use for it
         used |= np.arange(used.shape[1]) == rows["first"][:, None]
     edges = np.pad(data.edges, ((0, 0), (0, used.shape[1] + 1 - data.edges.shape[1])), constant_values=np.nan)

@@ -46,28 +46,28 @@ class Groups:
         return np.argsort(self.fit_of, kind="stable"), np.cumsum(self.sizes) - self.sizes
 
     @cached_property
-    def slots(self) -> np.ndarray:
+    def padded_sizes(self) -> np.ndarray:
         """Each fit's padded number of members: one of a few sizes, each a small multiple of a power of two."""
         step = np.maximum(2 ** np.maximum(np.frexp(self.sizes)[1] - 3, 0), np.where(self.sizes > 2048, 2048, 1))
         return -(-self.sizes // step) * step
 
-    def members(self, fits: np.ndarray, slots: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        """Members by fit and slot, and which slots are real. The others repeat the fit's last member."""
-        slot, sizes = np.arange(*slots.indices(self.slots[fits].max())), self.sizes[fits, None]
-        place = np.minimum(slot, sizes - 1)
+    def members(self, fits: np.ndarray, places: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """Members by fit and place, and which places are real. The others repeat the fit's last member."""
+        place, sizes = np.arange(*places.indices(self.padded_sizes[fits].max())), self.sizes[fits, None]
+        place = np.minimum(place, sizes - 1)
         if self.count > 1:
             order, offsets = self._sorted
             place = order[offsets[fits, None] + place]
-        return place, slot < sizes
+        return place, place < sizes
 
     def windows(self, fits: np.ndarray, size: int = _WINDOW) -> Iterator[tuple[slice, Any, np.ndarray]]:
-        """Runs of slots with their `members`, which come as a slice where that spares a copy."""
-        for first in range(0, self.slots[fits].max(), size):
-            slots = slice(first, first + size)
-            if self.count == len(fits) == 1 and slots.stop <= self.sizes[0]:
-                yield slots, (None, slots), np.ones((1, size), bool)
+        """Runs of places with their `members`, which come as a slice where that spares a copy."""
+        for first in range(0, self.padded_sizes[fits].max(), size):
+            places = slice(first, first + size)
+            if self.count == len(fits) == 1 and places.stop <= self.sizes[0]:
+                yield places, (None, places), np.ones((1, size), bool)
             else:
-                yield slots, *self.members(fits, slots)
+                yield places, *self.members(fits, places)
 
 
 class Design(NamedTuple):
@@ -77,18 +77,18 @@ class Design(NamedTuple):
     correlation with others, is no obstacle.
 
     Attributes:
-        labels, owners: Each coefficient's parameter and term, and the position of that parameter.
+        labels, parameter_of: Each coefficient's parameter and term, and the position of that parameter.
         columns: The raw values of the terms by member, as from `columns_of`.
         transform: By fit, the matrix from the solver's coordinates to the coefficients.
-        lift: By fit, the coordinates that give every member a parameter of 1 on its link's scale.
+        intercept: By fit, the coordinates that give every member a parameter of 1 on its link's scale.
         collinear: By fit, whether some terms cannot be told apart.
     """
 
     labels: list[tuple[str, str]]
-    owners: np.ndarray
+    parameter_of: np.ndarray
     columns: list[np.ndarray]
     transform: np.ndarray
-    lift: np.ndarray
+    intercept: np.ndarray
     collinear: np.ndarray
 
     def matrix(self, members: Any = slice(None)) -> np.ndarray:
@@ -96,16 +96,16 @@ class Design(NamedTuple):
         return np.concatenate([values[members] for values in self.columns], axis=-1)
 
     def in_blocks(self, groups: Groups, fits: np.ndarray, size: int) -> np.ndarray:
-        """The solver's columns by fit, block of `size` slots, coefficient and slot."""
-        result = aligned_zeros((len(fits), groups.slots[fits].max() // size, len(self.owners), size))
+        """The solver's columns by fit, block of `size` places, coefficient and place."""
+        result = aligned_zeros((len(fits), groups.padded_sizes[fits].max() // size, len(self.parameter_of), size))
         for block, (_, members, _) in enumerate(groups.windows(fits, size)):
             np.matmul(self.transform[fits].mT, self.matrix(members).mT, out=result[:, block])
         return result
 
     def in_frame(self, transform: np.ndarray) -> "Design":
         """The same design with another transform."""
-        lift = np.linalg.solve(transform, self.transform @ self.lift[..., None])[..., 0]
-        return self._replace(transform=transform, lift=lift)
+        intercept = np.linalg.solve(transform, self.transform @ self.intercept[..., None])[..., 0]
+        return self._replace(transform=transform, intercept=intercept)
 
 
 def columns_of(free: Sequence[str], matrices: Mapping[str, np.ndarray], rows: int) -> list[np.ndarray]:
@@ -116,18 +116,20 @@ def columns_of(free: Sequence[str], matrices: Mapping[str, np.ndarray], rows: in
 def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative: np.ndarray) -> Design:
     """The design of every fit. `informative` marks the members that have data."""
     labels = [(name, term) for name in free for term in terms.names.get(name, [INTERCEPT])]
-    owners = np.array([free.index(name) for name, _ in labels], int)
+    parameter_of = np.array([free.index(name) for name, _ in labels], int)
     fits, size = groups.count if groups else len(informative), len(labels)
-    transform, lift = np.broadcast_to(np.eye(size), (fits, size, size)), np.broadcast_to(1.0, (fits, size))
+    transform, intercept = np.broadcast_to(np.eye(size), (fits, size, size)), np.broadcast_to(1.0, (fits, size))
     redundant = np.zeros((fits, size), bool)
     if groups and terms.matrices:
-        transform, lift, used = transform.copy(), lift.copy(), groups.totals(informative)
-        for slots in np.unique(groups.slots):
-            block = np.flatnonzero(groups.slots == slots)
+        transform, intercept, used = transform.copy(), intercept.copy(), groups.totals(informative)
+        for count in np.unique(groups.padded_sizes):
+            block = np.flatnonzero(groups.padded_sizes == count)
             for name, values in terms.matrices.items():
-                own = np.flatnonzero(owners == free.index(name))
+                own = np.flatnonzero(parameter_of == free.index(name))
                 result = _orthonormal(_triangle(values, informative, used, groups, block))
-                transform[np.ix_(block, own, own)], lift[np.ix_(block, own)], redundant[np.ix_(block, own)] = result
+                transform[np.ix_(block, own, own)], intercept[np.ix_(block, own)], redundant[np.ix_(block, own)] = (
+                    result
+                )
         with_data = used > 0
         if with_data.any() and redundant[with_data].any(axis=1).all():
             name, term = labels[redundant[with_data][0].argmax()]
@@ -136,7 +138,7 @@ def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative
                 "drop it, or put more populations into each fit with " + option("by", of="fit")
             )
     columns = columns_of(free, terms.matrices, len(informative))
-    return Design(labels, owners, columns, transform, lift, np.asarray(redundant.any(axis=1)))
+    return Design(labels, parameter_of, columns, transform, intercept, np.asarray(redundant.any(axis=1)))
 
 
 def _triangle(
@@ -145,16 +147,16 @@ def _triangle(
     """For each fit, the R of the QR factors of its terms and a column of ones, over its `used` informative members."""
     size, scale = values.shape[1] + 1, 1 / np.sqrt(np.maximum(used[fits, None], 1))
     # By columns, as LAPACK holds it. Factoring by parts is quicker, but may give other signs than a checkpoint's.
-    table = np.zeros((len(fits), size, max(groups.slots[fits].max(), size)))
-    for slots, members, real in groups.windows(fits):
-        part = table[..., slots][..., : real.shape[1]]
+    table = np.zeros((len(fits), size, max(groups.padded_sizes[fits].max(), size)))
+    for places, members, real in groups.windows(fits):
+        part = table[..., places][..., : real.shape[1]]
         part[:, -1] = (real & informative[members]) * scale
         np.multiply(values[members].mT, part[:, -1:], out=part[:, :-1])
     return np.asarray(np.linalg.qr(table.mT, mode="r"))
 
 
 def _orthonormal(r: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """From `_triangle`: `Design`'s transform and lift, and which terms add nothing."""
+    """From `_triangle`: `Design`'s transform and intercept, and which terms add nothing."""
     size = r.shape[-1] - 1
     square = r[:, :size, :size]
     redundant = np.abs(np.einsum("fkk->fk", square)) <= 1e-10 * np.linalg.norm(square, axis=1)

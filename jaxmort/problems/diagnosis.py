@@ -11,6 +11,7 @@ from jaxmort.engine.status import REASONS, Status, is_converged
 from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWarning, warn
 from jaxmort.laws.catalogue import is_built_in
 from jaxmort.numerics import slope
+from jaxmort.problems.overdispersion import is_overdispersed
 from jaxmort.problems.problem import Problem
 from jaxmort.programs.choice import compiling
 from jaxmort.remedies import either, feature, option
@@ -20,9 +21,9 @@ def _curves(starter: Starter, data: Arrays) -> Arrays:
     law, x = starter.law, data["x"]
     p = starter.coordinates.for_law(list(data["theta"]), data)
     p = {name: p[name] for name in law.parameters}
-    cumulative, derivative = slope(lambda x: law._cumulative(p, x), x)
-    at_zero = law._cumulative(p, jnp.zeros(1))[0]
-    return {"hazard": law._hazard(p, x), "cumulative": cumulative, "derivative": derivative, "at_zero": at_zero}
+    cumulative, derivative = slope(lambda x: law.curves.cumulative(p, x), x)
+    at_zero = law.curves.cumulative(p, jnp.zeros(1))[0]
+    return {"hazard": law.curves.hazard(p, x), "cumulative": cumulative, "derivative": derivative, "at_zero": at_zero}
 
 
 def _probe(problem: Problem, fit: int) -> tuple[np.ndarray, Arrays, str]:
@@ -59,7 +60,7 @@ def check_law(problem: Problem) -> None:
         )
     with np.errstate(invalid="ignore"):
         apart = np.abs(curves["derivative"] - curves["hazard"]) > 1e-3 * np.abs(curves["hazard"]) + 1e-12
-    if problem.law._increments is None and apart.any():
+    if problem.law.curves.increments is None and apart.any():
         at = apart.argmax()
         raise InputError(
             f"the hazard of {name} is {curves['hazard'][at]:.4g} at age {ages[at]:g}, but the slope of its cumulative "
@@ -116,9 +117,8 @@ def report(problem: Problem, stats: pd.DataFrame, status: np.ndarray) -> None:
         )
 
     if problem.loss and problem.loss.family in ("poisson", "binomial") and problem.options.covariance == "model":
-        dispersion, freedom = stats["dispersion"].to_numpy(), np.maximum(problem.n - problem.size, 1)
-        # Beyond what chance gives once in a thousand fits, and enough to widen an interval by a fifth.
-        over = ~failed & (dispersion > np.maximum(1.5, (1 + 3.1 * np.sqrt(2 / (9 * freedom))) ** 3))
+        dispersion = stats["dispersion"].to_numpy()
+        over = ~failed & is_overdispersed(dispersion, problem.n - problem.size)
         if over.sum() > 0.005 * len(over):
             warn(
                 f"{over.sum():,} of {len(over):,} fits are overdispersed (median dispersion "

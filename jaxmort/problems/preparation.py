@@ -8,14 +8,15 @@ import pandas as pd
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
-from jaxmort.engine.joint import Joint, Populations
+from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Schedule
-from jaxmort.engine.record_likelihood import Lives
-from jaxmort.engine.scoring import floor
+from jaxmort.engine.observations import Cells, named
+from jaxmort.engine.record_likelihood import JointRecords
 from jaxmort.engine.status import Status
+from jaxmort.engine.stopping import noise_floor
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.law import Law
-from jaxmort.losses import LOSSES
+from jaxmort.losses import LOSSES, Loss
 from jaxmort.problems import cells, formulas, spells
 from jaxmort.problems.constraints import resolve
 from jaxmort.problems.design import Groups, design, distinct
@@ -42,16 +43,17 @@ def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Record
 
 
 def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
-    if law._form.kind in ("relational", "shifted") and options.origin:
+    if law.form.in_true_ages and options.origin:
         raise InputError("a relational model takes its ages from its standard, so it cannot have an origin")
     x = [arrays[name] for name in ("edges", "entry", "exit") if name in arrays]
-    low, high = law._span
-    if (np.isfinite(low) or np.isfinite(high)) and "w" in arrays:
-        used = arrays["w"] > 0
+    low, high = law.curves.span
+    if (np.isfinite(low) or np.isfinite(high)) and "weight" in arrays:
+        used = arrays["weight"] > 0
         x = [np.broadcast_to(a, used.shape)[used] for a in ((x[0][..., :-1], x[0][..., 1:]) if len(x) == 1 else x)]
         if used.any() and (x[0].min() < low - 1e-9 or x[1].max() > high + 1e-9):
             covered, asked = (
-                " to ".join(f"{a + options.origin:g}" for a in ends) for ends in (law._span, (x[0].min(), x[1].max()))
+                " to ".join(f"{a + options.origin:g}" for a in ends)
+                for ends in (law.curves.span, (x[0].min(), x[1].max()))
             )
             raise InputError(
                 f"{law.name} covers ages {covered}, but the data run from {asked}; set "
@@ -73,6 +75,13 @@ def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Inde
     return index, Groups(position, len(index))
 
 
+def _size_of_data(cells: Cells, loss: Loss) -> np.ndarray:
+    """By population, the deaths; or under least squares twice the objective of a law that is 0 everywhere."""
+    if loss.counts:
+        return cells.observed.sum(axis=1)
+    return np.sum(cells.weight * np.abs(cells.observed) ** (1 if loss.family == "laplace" else 2), axis=1)
+
+
 def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | None = None) -> Problem:
     """Check and pack. `terms` stands in for the formulas of a loaded fit, whose data are already cut to its ages."""
     if isinstance(source, Data) and options.ages and terms is None:
@@ -91,20 +100,17 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     schedule = None
     shared: Arrays
     if isinstance(data, Records):
-        members, shared = spells.pack(data, options), {}
-        used, offered = members["w"] > 0, np.broadcast_to(1, len(data.entry))
-        deaths = members["y"] * members["w"]
+        members, shared = named(spells.pack(data, options)), {}
+        used, offered = members["weight"] > 0, np.broadcast_to(1, len(data.entry))
+        deaths = members["died"] * members["weight"]
     else:
         assert loss is not None
         members, shared, layout = cells.pack(data, loss, options.origin)
         schedule = Schedule(
             law, space.coordinates, loss, options.rate, layout.under(law), cells.in_probabilities(data, loss)
         )
-        used, offered = np.count_nonzero(members["w"], axis=1), cells.countable_cells(data)
-        y, w = members["y"], members["w"]
-        deaths = (
-            y.sum(axis=1) if loss.counts else np.sum(w * np.abs(y) ** (1 if loss.family == "laplace" else 2), axis=1)
-        )
+        used, offered = np.count_nonzero(members["weight"], axis=1), cells.countable_cells(data)
+        deaths = _size_of_data(Cells.of(members), loss)
     _check_span(law, options, members | shared)
     if options.swept:
         frame = covariates(data)
@@ -114,24 +120,24 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         shared["fixed"] = np.array(list(fixed.values()), float)
 
     coefficients = design(space.coordinates.free, terms, groups, used > 0)
-    owners = coefficients.owners
+    parameter_of = coefficients.parameter_of
     free = np.array([name in terms.names for name, _ in coefficients.labels], bool)
     shared |= {
         "origin": np.float64(options.origin),
-        "lower": np.where(free, -np.inf, space.lower[owners]),
-        "upper": np.where(free, np.inf, space.upper[owners]),
-        "reach": space.reach[owners],
+        "lower": np.where(free, -np.inf, space.lower[parameter_of]),
+        "upper": np.where(free, np.inf, space.upper[parameter_of]),
+        "reach": space.reach[parameter_of],
     }
-    structure = tuple(owners.tolist()), tuple(np.unique(owners[free]).tolist()), tuple(members)
+    structure = tuple(parameter_of.tolist()), tuple(np.unique(parameter_of[free]).tolist()), tuple(members)
     objective: Schedule | Joint
     if schedule is None:
-        objective = Lives(*structure, law, space.coordinates)
+        objective = JointRecords(*structure, law, space.coordinates)
     else:
-        objective = Populations(*structure, schedule) if groups else schedule
+        objective = JointSchedules(*structure, schedule) if groups else schedule
     if groups:
         used, offered, deaths = (groups.totals(v) for v in (used, offered, deaths))
     n = used.astype(int)
-    causes = [n == 0, (deaths == 0) & (len(owners) > 0), n < len(owners), coefficients.collinear]
+    causes = [n == 0, (deaths == 0) & (len(parameter_of) > 0), n < len(parameter_of), coefficients.collinear]
     statuses = [Status.NO_DATA, Status.NO_DEATHS, Status.TOO_FEW_CELLS, Status.COLLINEAR]
     return Problem(
         law=law,
@@ -149,6 +155,6 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         shared=shared,
         n=n,
         left_out=offered.astype(int) - n,
-        floor=floor(loss is None or loss.counts, deaths),
+        floor=noise_floor(loss is None or loss.counts, deaths),
         blocked=np.select(causes, statuses, Status.RUNNING).astype(np.int8),
     )

@@ -8,17 +8,21 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
+from jaxmort.data.keys import describe
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays, Batch, aligned_zeros, shape_for
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Schedule
+from jaxmort.engine.observations import Cells, Spells
 from jaxmort.engine.starts import Space
+from jaxmort.engine.stopping import Bounds, Noise
 from jaxmort.laws.law import Law
 from jaxmort.losses import Loss
-from jaxmort.problems import cells, spells
+from jaxmort.problems.cells import pseudo_counts
 from jaxmort.problems.design import Design, Groups
 from jaxmort.problems.formulas import Terms
 from jaxmort.problems.options import Options
+from jaxmort.problems.spells import binned
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,26 +69,50 @@ class Problem:
     @property
     def size(self) -> int:
         """The number of coefficients in each fit."""
-        return len(self.design.owners)
+        return len(self.design.parameter_of)
 
     @property
     def fit_of(self) -> np.ndarray:
         return self.groups.fit_of if self.groups else np.arange(len(self.index))
 
-    def gather(self, arrays: Arrays, fits: np.ndarray, zeroed: tuple[str, ...] = ("y", "w")) -> Arrays:
-        """Arrays by member as arrays by fit, and slot if fits are joint. Slots that only pad are `zeroed`."""
+    @property
+    def cells(self) -> Cells:
+        """Of data by age, with a row per population. `edges` and `open` have no rows if all share them."""
+        return Cells.of(self.shared | self.members)
+
+    @property
+    def spells(self) -> Spells:
+        """Of individual records."""
+        return Spells.of(self.members)
+
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds.of(self.shared)
+
+    @property
+    def has_curvature(self) -> bool:
+        """Whether the objective is smooth at its optimum, as errors from a Hessian or a profile need."""
+        return self.loss is None or self.loss.family != "laplace"
+
+    def noise(self, fits: np.ndarray) -> Noise:
+        return Noise(self.floor[fits], 1 / np.maximum(self.n[fits], 1))
+
+    def gather(
+        self, arrays: Arrays, fits: np.ndarray, zeroed: tuple[str, ...] = ("observed", "died", "weight")
+    ) -> Arrays:
+        """Arrays by member as arrays by fit, and by member within a joint fit. Padding is `zeroed`."""
         if self.groups is None:
             together = len(fits) and fits[-1] - fits[0] == len(fits) - 1 and np.all(np.diff(fits) == 1)
             return {
                 name: values[fits[0] : fits[-1] + 1] if together else values[fits] for name, values in arrays.items()
             }
-        shape = len(fits), int(self.groups.slots[fits].max())
+        shape = len(fits), int(self.groups.padded_sizes[fits].max())
         result = {name: aligned_zeros((*shape, *values.shape[1:]), values.dtype) for name, values in arrays.items()}
-        for slots, members, real in self.groups.windows(fits):
+        for places, members, real in self.groups.windows(fits):
             for name, values in arrays.items():
-                result[name][:, slots] = values[members]
+                result[name][:, places] = values[members]
                 if name in zeroed:
-                    result[name][:, slots][~real] = 0
+                    result[name][:, places][~real] = 0
         return result
 
     def batch(self, fits: np.ndarray) -> Batch:
@@ -99,9 +127,9 @@ class Problem:
     def _batch(self, fits: np.ndarray) -> Batch:
         rows = self.gather(self.members, fits)
         if self.groups and isinstance(self.objective, Joint):
-            size = self.objective.block_size(rows["w"].shape[1], rows["w"][0, 0].size)
+            size = self.objective.block_size(rows["weight"].shape[1], rows["weight"][0, 0].size)
             rows["design"] = self.design.in_blocks(self.groups, fits, size)
-        return Batch(rows | {"floor": self.floor[fits], "per_cell": 1 / np.maximum(self.n[fits], 1)}, self.shared)
+        return Batch(rows | self.noise(fits)._asdict(), self.shared)
 
     def blocks(self, fits: np.ndarray, most: int = 2**20, fit_of: np.ndarray | None = None) -> list[np.ndarray]:
         """`fits` in blocks of one shape, each of at most one call of a kernel and at most `most` fits.
@@ -109,17 +137,21 @@ class Problem:
         With `fit_of`, the entries are jobs of some other kind, each on one fit.
         """
         blocks = []
-        padded = self.groups.slots[fits if fit_of is None else fit_of[fits]] if self.groups else np.ones(len(fits), int)
-        for slots in np.unique(padded):
-            alike = fits[padded == slots]
-            shapes = {name: np.empty((0, slots, *values.shape[1:])) for name, values in self.members.items()}
+        padded = (
+            self.groups.padded_sizes[fits if fit_of is None else fit_of[fits]]
+            if self.groups
+            else np.ones(len(fits), int)
+        )
+        for count in np.unique(padded):
+            alike = fits[padded == count]
+            shapes = {name: np.empty((0, count, *values.shape[1:])) for name, values in self.members.items()}
             size = min(most, shape_for(shapes)[0])
             blocks += np.split(alike, range(size, len(alike), size))
         return blocks
 
     def in_units_of(self, fits: np.ndarray, unit: int) -> float:
         """How many fits of the size of `unit` are as much work as `fits`."""
-        return self.groups.slots[fits].sum() / self.groups.slots[unit] if self.groups else len(fits)
+        return self.groups.padded_sizes[fits].sum() / self.groups.padded_sizes[unit] if self.groups else len(fits)
 
     def sketch(self, fits: np.ndarray) -> Batch:
         """What starting values are taken from: the cells of all members of each fit together."""
@@ -138,16 +170,16 @@ class Problem:
     @cached_property
     def _counts(self) -> Arrays:
         assert isinstance(self.data, Data)
-        y, w = self.members["y"], self.members["w"]
+        observed, weight, edges = self.cells[:3]
         if self.least_squares:
-            return cells.pseudo_counts(self.data, w)
+            return pseudo_counts(self.data, weight)
         if self.loss and self.loss.family == "binomial":
-            w = (w - y / 2) * np.diff((self.shared | self.members)["edges"])
-        return {"deaths": y, "exposure": w}
+            return {"deaths": observed, "exposure": (weight - observed / 2) * np.diff(edges)}
+        return {"deaths": observed, "exposure": weight}
 
     @cached_property
     def _binned_records(self) -> Arrays:
-        return spells.binned(self.members, self.fit_of, len(self.index))
+        return binned(self.spells, self.fit_of, len(self.index))
 
     def describe(self, fit: int) -> str:
         """A fit's keys, for messages."""
@@ -162,15 +194,6 @@ class Problem:
             self.index.tolist(),
             *map(np.asarray, arrays),
         ]
-
-
-def describe(index: pd.Index, position: int) -> str:
-    keys = index[position] if index.nlevels > 1 else [index[position]]
-    return "the population" if is_keyless(index) else ", ".join(f"{n}={key}" for n, key in zip(index.names, keys))
-
-
-def is_keyless(index: pd.Index) -> bool:
-    return list(index.names) == ["population"] and index.tolist() == [0]
 
 
 def covariates(data: Data | Records) -> pd.DataFrame:

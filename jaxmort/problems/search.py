@@ -9,12 +9,14 @@ import numpy as np
 
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.components import Components
-from jaxmort.engine.descent import TOLERANCE, Plan, appraise, descend, rank
+from jaxmort.engine.descent import Plan, descend, rank
 from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
 from jaxmort.engine.runner import Runner, Task
-from jaxmort.engine.scoring import Scoring, error_variance
+from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.solution import Solution, appraise
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
+from jaxmort.engine.stopping import TOLERANCE
 from jaxmort.errors import InputError
 from jaxmort.laws.mixtures import exchangeable, one_fewer
 from jaxmort.problems.preparation import prepare
@@ -24,6 +26,7 @@ _RETRY_STARTS = 16  # for a fit whose single start fails
 _BLIND_FACTOR = 32  # more starts for a law that takes none from the data
 _NEIGHBOURS, _STRANGERS, _ROUNDS = 5, 3, 3
 _MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
+_REAL_GAIN = 100 * TOLERANCE  # in variances of `Noise`: less may be the same optimum again
 _SEARCH_ITERATIONS = 25  # for each of many starts, on average
 
 
@@ -38,7 +41,7 @@ def method_for(optimizer: Any) -> Method:
 
 
 def plan_for(problem: Problem, optimizer: Any) -> Plan:
-    slow = optimizer is not None or (problem.loss is not None and problem.loss.family == "laplace")
+    slow = optimizer is not None or not problem.has_curvature
     pace = 10 if slow else 1
     screens = ((8 * pace, 256), (15 * pace, 64), (60 * pace, 3))
     return Plan(method_for(optimizer), problem.objective, screens, problem.options.max_iterations or 1000 * pace)
@@ -54,7 +57,7 @@ def runner_of(runner: Runner, problem: Problem, plan: Plan, fits: np.ndarray, ru
 
 
 def number_of_starts(problem: Problem) -> int:
-    blind = problem.law._start is None and np.isnan(problem.space.given).any()
+    blind = problem.law.start is None and np.isnan(problem.space.given).any()
     return problem.options.search or problem.law.search * (_BLIND_FACTOR if blind else 1)
 
 
@@ -75,13 +78,13 @@ class _OwnStarts:
     space: Space
     sketch: Batch
     count: int
-    owners: np.ndarray
-    lift: np.ndarray
+    parameter_of: np.ndarray
+    intercept: np.ndarray
     grow: Callable[[np.ndarray], np.ndarray] | None
 
     def __call__(self) -> np.ndarray:
         starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.count)
-        return (self.grow(starts) if self.grow else starts)[..., self.owners] * self.lift[:, None]
+        return (self.grow(starts) if self.grow else starts)[..., self.parameter_of] * self.intercept[:, None]
 
 
 def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], components: Components | None) -> Arrays:
@@ -91,7 +94,7 @@ def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], com
         ordered = components.permuted(found.trial, components.order(found.trial))
         again = descend(plan._replace(max_iterations=1), batch, ordered[:, None])
         found = found._replace(theta=again.theta, trial=again.theta, information=again.information)
-    return appraise(plan.objective, batch, found)
+    return appraise(plan.objective, batch, found)._asdict()
 
 
 class Search:
@@ -104,21 +107,16 @@ class Search:
         self.starter, self.starts = Starter.of(problem.law, problem.space.coordinates), number_of_starts(problem)
         turns = USUAL_ITERATIONS if self.starts == 1 else _SEARCH_ITERATIONS
         self.runner = runner_of(runner, problem, self.plan, self.fits, self.starts, turns)
-        count, size = len(problem.index), problem.size
-        self.best: Arrays = {name: np.full(count, np.nan) for name in ("value", "deviance", "loglik", "pearson")} | {
-            "theta": np.full((count, size), np.nan),
-            "variances": np.full((count, 2, size, size), np.nan),
-            "status": np.where(problem.blocked == Status.RUNNING, Status.NON_FINITE, problem.blocked).astype(np.int8),
-            "iterations": np.zeros(count, np.int32),
-        }
+        status = np.where(problem.blocked == Status.RUNNING, Status.NON_FINITE, problem.blocked)
+        self.best = Solution.unknown(status.astype(np.int8), problem.size)
 
-    def run(self) -> Arrays:
+    def run(self) -> Solution:
         problem, asked = self.problem, self.problem.options.search
         count = self.starts
         grow = self._from_smaller() if self.components and len(self.components.own) > 1 and count > 1 else None
         self._own("fitting", self.fits, count, grow)
         if asked is None and count == 1:
-            self._own("retrying", self.fits[self.best["status"][self.fits] != Status.CONVERGED], _RETRY_STARTS, None)
+            self._own("retrying", self.fits[self.best.status[self.fits] != Status.CONVERGED], _RETRY_STARTS, None)
         if count > 1 and problem.groups is None and problem.size:
             self._borrow()
         return self.best
@@ -138,17 +136,12 @@ class Search:
         improved = [fits[:0]]
         label = f"{name} {len(self.components.own)} components" if self.components else name
         results = self.runner.map(label, prepare_block, [len(block) for block in blocks])
-        for found, block in zip(results, blocks):
-            scale = {"floor": problem.floor[block], "per_cell": 1 / problem.n[block]}
-            new, old = (
-                rank(found["value"], found["status"], scale),
-                rank(best["value"][block], best["status"][block], scale),
-            )
-            margin = 100 * TOLERANCE * error_variance(found["value"], scale)
+        for arrays, block in zip(results, blocks):
+            found, noise = Solution(**arrays), problem.noise(block)
+            new, old = rank(found.value, found.status, noise), rank(best.value[block], best.status[block], noise)
             with np.errstate(invalid="ignore"):
-                better = new + margin < old
-            for key, values in best.items():
-                values[block[better]] = found[key] if better.all() else found[key][better]
+                better = new + _REAL_GAIN * noise.variance(found.value) < old
+            best.put(block[better], found if better.all() else found.take(better))
             improved.append(block[better])
         return np.concatenate(improved)
 
@@ -160,7 +153,7 @@ class Search:
         assert components is not None
         smaller = prepare(one_fewer(problem.law), problem.source, replace(problem.options, start={}), problem.terms)
         search = Search(smaller, self.optimizer, self.runner)
-        best = search.run()["theta"]
+        best = search.run().theta
         return lambda block: partial(
             components.grown, Components.of(smaller.law, smaller.space.coordinates), best[block]
         )
@@ -175,8 +168,8 @@ class Search:
         for turn in range(1, _ROUNDS + 1):
             fits = self.fits[np.isin(donors[self.fits], changed).any(axis=1)]
             # A donor with no news would only repeat itself. Its NaN start ends at once.
-            theta = np.full_like(self.best["theta"], np.nan)
-            theta[changed] = self.best["theta"][changed]
+            theta = np.full_like(self.best.theta, np.nan)
+            theta[changed] = self.best.theta[changed]
             changed = self._stage(f"borrowing {turn}", fits, donors.shape[1], partial(_lent, theta, donors))
 
 
@@ -189,7 +182,9 @@ def own_starts(
 ) -> Callable[[], np.ndarray]:
     """What makes `count` starts for each fit of a block."""
     design, growth = problem.design, grow(block) if grow else None
-    return _OwnStarts(starter, problem.space, problem.sketch(block), count, design.owners, design.lift[block], growth)
+    return _OwnStarts(
+        starter, problem.space, problem.sketch(block), count, design.parameter_of, design.intercept[block], growth
+    )
 
 
 def _nearest(points: np.ndarray, count: int) -> np.ndarray:

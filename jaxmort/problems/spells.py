@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
+from jaxmort.engine.observations import Spells
 from jaxmort.errors import InputError
 from jaxmort.problems.options import Options
 from jaxmort.remedies import either, option
@@ -12,8 +13,8 @@ _SKETCH_CELLS = 24
 _AT_ONCE = 2**15  # records whose intermediate values stay in the cache
 
 
-def pack(data: Records, options: Options) -> Arrays:
-    """The arrays of `Lives`, which are the data's own where nothing needs to change."""
+def pack(data: Records, options: Options) -> Spells:
+    """The arrays are the data's own where nothing needs to change."""
     if options.loss is not None or options.rate != "auto":
         raise InputError(
             "individual records have one likelihood; for "
@@ -34,29 +35,28 @@ def pack(data: Records, options: Options) -> Arrays:
         event, weight = event * used, weight * used
     if options.origin:
         entry, leave = entry - options.origin, leave - options.origin
-    return {name: np.asarray(v, float) for name, v in {"entry": entry, "exit": leave, "y": event, "w": weight}.items()}
+    return Spells(*(np.asarray(values, float) for values in (entry, leave, event, weight)))
 
 
-def binned(records: Arrays, fit_of: np.ndarray, count: int) -> Arrays:
+def binned(records: Spells, fit_of: np.ndarray, count: int) -> Arrays:
     """`x`, `deaths` and `exposure` of each of `count` fits, in even cells over the ages of all packed records.
 
     `Records.to_counts` takes any edges, and for that must search them, which takes several times as long.
     """
-    low = records["entry"].min()
-    width = (records["exit"].max() - low) / _SKETCH_CELLS
+    low = records.entry.min()
+    width = (records.exit.max() - low) / _SKETCH_CELLS
     # By fit and cell: the deaths, the weight that leaves less that which enters, and the same times the way across.
     sums = np.zeros((3, count * _SKETCH_CELLS))
     step = max(_AT_ONCE, sums.shape[1])
     for first in range(0, len(fit_of), step):
         some = slice(first, first + step)
-        w, offset = records["w"][some], fit_of[some] * _SKETCH_CELLS
-        for name, weight in (("entry", -w), ("exit", w)):
-            position = (records[name][some] - low) / width
+        w, offset = records.weight[some], fit_of[some] * _SKETCH_CELLS
+        for ages, weight in ((records.entry, -w), (records.exit, w)):
+            position = (ages[some] - low) / width
             cell = np.minimum(position.astype(int), _SKETCH_CELLS - 1)
             place = offset + cell
             sums[1:] += [np.bincount(place, v, sums.shape[1]) for v in (weight, weight * (position - cell))]
-            if name == "exit":
-                sums[0] += np.bincount(place, w * records["y"][some], sums.shape[1])
+        sums[0] += np.bincount(place, w * records.died[some], sums.shape[1])  # in the cells of the exits
     deaths, number, part = sums.reshape(3, count, -1)
     beyond = np.cumsum(number[:, ::-1], axis=1)[:, ::-1] - number
     exposure = np.maximum(width * (part + beyond), 0)

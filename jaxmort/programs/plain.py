@@ -44,7 +44,7 @@ class _Traced(NamedTuple):
 
 
 class Plain(NamedTuple):
-    """`function(owner, arrays)`, ready to run on arrays of one form. `key` is the same if only the `Known` differ."""
+    """`function(model, arrays)`, ready to run on arrays of one form. `key` is the same if only the `Known` differ."""
 
     program: Sized
     structure: Any
@@ -89,20 +89,20 @@ def _size_called(name: str) -> Any:
     return jax.export.symbolic_shape(name, scope=_SYMBOLS)[0]
 
 
-def _trace(function: Callable[..., Any], owner: Any, knowns: list[Known], form: Form) -> _Traced:
+def _trace(function: Callable[..., Any], model: Any, knowns: list[Known], form: Form) -> _Traced:
     names = sorted({axis.name for _, shape, _ in form for axis in shape if isinstance(axis, Axis)})
     sizes = {name: _size_called(name) for name in names}
 
-    def slot(shape: tuple[Any, ...], dtype: str) -> jax.ShapeDtypeStruct:
+    def placeholder(shape: tuple[Any, ...], dtype: str) -> jax.ShapeDtypeStruct:
         lengths = [sizes[n.name] * n.times + n.more if isinstance(n, Axis) else n for n in shape]
         return jax.ShapeDtypeStruct(lengths, np.dtype(dtype))
 
     def kernel(arrays: list[Any], values: list[Any]) -> Any:
         with standing_in(knowns, values):
-            return function(owner, {name: array for (name, _, _), array in zip(form, arrays)})
+            return function(model, {name: array for (name, _, _), array in zip(form, arrays)})
 
     try:
-        jaxpr, structure = trace(kernel, [slot(*each[1:]) for each in form], [known.values for known in knowns])
+        jaxpr, structure = trace(kernel, [placeholder(*each[1:]) for each in form], [known.values for known in knowns])
     except Exception:
         if not names:
             raise
@@ -114,20 +114,20 @@ def _trace(function: Callable[..., Any], owner: Any, knowns: list[Known], form: 
 
 
 @lru_cache(maxsize=512)
-def plain(function: Callable[..., Any], owner: Any, form: Form) -> Plain | None:
-    """`function(owner, arrays)` for NumPy, or None if only XLA can run it. The owner may have a method `axes`."""
+def plain(function: Callable[..., Any], model: Any, form: Form) -> Plain | None:
+    """`function(model, arrays)` for NumPy, or None if only XLA can run it. The model may have a method `axes`."""
     knowns: list[Known] = []
-    signature = describe((function, owner), knowns)
+    signature = describe((function, model), knowns)
 
     def traced(form: Form) -> _Traced:
         def make() -> _Traced:
             if (found := store.fetch(("plain", signature, form))) is None:
-                store.keep(("plain", signature, form), found := _trace(function, owner, knowns, form))
+                store.keep(("plain", signature, form), found := _trace(function, model, knowns, form))
             return found
 
         return _programs.get((signature, form), make)
 
-    axes = owner.axes({name: shape for name, shape, _ in form}) if hasattr(owner, "axes") else {}
+    axes = model.axes({name: shape for name, shape, _ in form}) if hasattr(model, "axes") else {}
     opened, sizes = _opened(form, axes)
     found = traced(opened) if all(sizes.values()) else _Traced(None, needs_lengths=True)
     program, structure, _ = traced(form) if found.needs_lengths else found

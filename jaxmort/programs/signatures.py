@@ -39,14 +39,14 @@ def standing_in(knowns: Sequence[Known], arguments: Sequence[Any]) -> Iterator[N
 def describe(thing: Any, knowns: list[Known]) -> str:
     """`thing` as text, without the values of the `Known` in it, which are added to `knowns`.
 
-    It may be made of plain values, records, jaxmort's own functions and objects with a method `_signature`.
+    It may be made of plain values, records, jaxmort's own functions and objects with a method `__kernel_key__`.
     """
     if isinstance(thing, Known):
         if thing not in knowns:
             knowns.append(thing)
         return f"known {knowns.index(thing)} {thing.values.shape}"
-    if hasattr(thing, "_signature"):
-        return describe(thing._signature(), knowns)
+    if hasattr(thing, "__kernel_key__"):
+        return describe(thing.__kernel_key__(), knowns)
     if dataclasses.is_dataclass(thing):
         fields = tuple(getattr(thing, field.name) for field in dataclasses.fields(thing) if field.compare)
         return type(thing).__qualname__ + describe(fields, knowns)

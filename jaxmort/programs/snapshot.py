@@ -78,8 +78,8 @@ def _fingerprint(jaxpr: ClosedJaxpr, structure: Any) -> str:
     parts = [str(structure), *_contents(jaxpr)]
     if any(isinstance(part, str) and part == "custom_jvp_call" for part in parts):
         # A function's own rule for its derivative is traced on first use, and remembered: this is that use.
-        values, slots = jaxpr_as_fun(jaxpr), [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.in_avals]
-        parts += _contents(trace(lambda *at: jax.jvp(values, at, at), *slots)[0])
+        values, shapes = jaxpr_as_fun(jaxpr), [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.in_avals]
+        parts += _contents(trace(lambda *at: jax.jvp(values, at, at), *shapes)[0])
     return digest(parts)
 
 
@@ -107,7 +107,7 @@ class Snapshot:
         """The shape of each array of the result."""
         return [result.shape for result in self._jaxpr.out_avals]
 
-    def _signature(self) -> str:
+    def __kernel_key__(self) -> str:
         return self.fingerprint
 
     def __eq__(self, other: object) -> bool:

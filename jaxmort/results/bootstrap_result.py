@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.checks import confidence_level, one_of, whole
+from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.quantities import to_scale, values_of
-from jaxmort.inference.queries import Query, product_index
-from jaxmort.inference.refitting import refit
-from jaxmort.inference.resampling import KINDS
+from jaxmort.inference.queries import Query
+from jaxmort.inference.refitting import Replicates, refit
+from jaxmort.inference.resampling import KINDS, Scheme
 from jaxmort.problems.diagnosis import failures
 from jaxmort.problems.resuming import runner_for
 from jaxmort.remedies import feature, option
@@ -32,10 +33,10 @@ class Bootstrap:
         stats: A row per fit: how many replicates `converged`, and how many `failed`.
     """
 
-    def __init__(self, fit: Fit, theta: np.ndarray, status: np.ndarray, seed: int, kind: str) -> None:
-        self.fit, self.replicates, self.seed, self.kind = fit, status.shape[1], seed, kind
-        self._theta, self._status = theta, status
-        converged = is_converged(status).sum(axis=1)
+    def __init__(self, fit: Fit, refits: Replicates, seed: int, kind: str) -> None:
+        self.fit, self.replicates, self.seed, self.kind = fit, refits.status.shape[1], seed, kind
+        self.refits = refits  # for jaxmort's own modules, and no part of the public interface
+        converged = is_converged(refits.status).sum(axis=1)
         self.stats: pd.DataFrame = pd.DataFrame(
             {"converged": converged, "failed": self.replicates - converged}, fit.stats.index
         )
@@ -43,29 +44,29 @@ class Bootstrap:
     @cached_property
     def params(self) -> pd.DataFrame:
         """The parameters, a row per population and replicate; NaN for a replicate that failed."""
-        problem, subjects = self.fit._problem, self.fit._subjects
-        theta = self._theta if problem.groups is None else subjects.theta(self._theta[subjects.fit])
-        index, fixed = self._index(subjects.index), np.repeat(subjects.rows["fixed"], self.replicates, axis=0)
+        problem, populations = self.fit.solved.problem, self.fit.solved.populations
+        theta = self.refits.theta if problem.groups is None else populations.theta(self.refits.theta[populations.fit])
+        index, fixed = self._index(populations.index), np.repeat(populations.rows["fixed"], self.replicates, axis=0)
         return frames.parameters(problem, theta.reshape(len(index), theta.shape[-1]), fixed, index)
 
     @cached_property
     def status(self) -> pd.Series:
         """How each replicate of each fit ended."""
         return pd.Series(
-            pd.Categorical.from_codes(self._status.ravel(), NAMES), self._index(self.stats.index), name="status"
+            pd.Categorical.from_codes(self.refits.status.ravel(), NAMES), self._index(self.stats.index), name="status"
         )
 
     @cached_property
     def se(self) -> pd.DataFrame:
         """The standard deviations of the parameters over the replicates."""
-        query = self.fit._query(None, None, {})
+        query = self.fit.solved.query(None)
         return query.table(np.concatenate(self._reduced(query, lambda values, which: _deviation(values), None)))
 
     def predict(self, quantity: QuantityName = "hazard", ages: Any = None, **options: Any) -> pd.DataFrame:
         """A quantity of `fit.predict`, or `"coef"`, with a row per population and replicate. It can be large."""
-        query = self.fit._query(quantity, ages, options)
+        query = self.fit.solved.query(quantity, ages, **options)
         values = np.concatenate(self._reduced(query, lambda values, which: values, None))
-        return pd.DataFrame(values.reshape(-1, len(query.labels)), self._index(query.subjects.index), query.labels)
+        return pd.DataFrame(values.reshape(-1, len(query.labels)), self._index(query.populations.index), query.labels)
 
     def interval(
         self,
@@ -83,11 +84,11 @@ class Bootstrap:
         curve with the given confidence.
         """
         limits, level = _METHODS[one_of("method", method, _METHODS)], confidence_level(level)
-        query = self.fit._query(quantity, ages, options)
-        estimate = self.fit._estimate(query)
+        query = self.fit.solved.query(quantity, ages, **options)
+        estimate = self.fit.solved.estimate(query)
 
         def reduce(values: np.ndarray, which: slice) -> tuple[Any, ...]:
-            solved = is_converged(self._status[query.subjects.fit[which]])[..., None]
+            solved = is_converged(self.refits.status[query.populations.fit[which]])[..., None]
             lost = np.isnan(values) & solved & ~np.isnan(estimate[which, None])
             with np.errstate(all="ignore"):
                 return *limits(query, values, estimate[which], level), lost.any(axis=2).sum(axis=1)
@@ -110,8 +111,8 @@ class Bootstrap:
         save(self, path)
 
     def __repr__(self) -> str:
-        fitted = is_converged(self.fit._status)
-        fits, tried = int(fitted.sum()), self._status[fitted]
+        fitted = self.fit.solved.converged
+        fits, tried = int(fitted.sum()), self.refits.status[fitted]
         failed = np.sum(~is_converged(tried))
         return (
             f"Bootstrap ({self.kind}, seed {self.seed}) of {self.fit.law.name}: {self.replicates:,} replicates of "
@@ -123,10 +124,10 @@ class Bootstrap:
         return product_index(index, pd.RangeIndex(self.replicates, name="replicate"))
 
     def _reduced(self, query: Query, reduce: Any, progress: bool | None) -> list[Any]:
-        """`reduce(values by subject, replicate and entry, subjects)` for one chunk of subjects after another."""
+        """`reduce(values by population, replicate and entry, populations)` for one chunk after another."""
 
         def task(which: slice) -> Any:
-            return reduce(query.compute(values_of, self._theta[query.subjects.fit[which]], which), which)
+            return reduce(query.compute(values_of, self.refits.theta[query.populations.fit[which]], which), which)
 
         return list(query.chunked(task, values_of, self.replicates, progress))
 
@@ -193,7 +194,7 @@ def bootstrap(
     progress: bool | None,
 ) -> Bootstrap:
     """See `Fit.bootstrap`."""
-    problem, data = fit._problem, fit.data
+    problem, data = fit.solved.problem, fit.data
     replicates, seed = whole("replicates", replicates), whole("seed", seed, 0)
     default = "individuals" if isinstance(data, Records) else "parametric"
     kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
@@ -212,14 +213,14 @@ def bootstrap(
         raise InputError("every parameter is fixed, so there is nothing to bootstrap")
 
     clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
-    settings = replicates, seed, kind, clusters, fit._solution["theta"]
+    settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
-    theta, status = refit(problem, fit._solution, fit._flagged, replicates, seed, kind, cluster, runner)
-    tried = status[is_converged(fit._status)]
+    refits = refit(fit.solved, Scheme(kind, clusters), replicates, seed, runner)
+    tried = refits.status[fit.solved.converged]
     if failed := int(np.sum(~is_converged(tried))):
         warn(
             f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: "
             f"{failures(tried)}. See " + feature("boot.stats") + ".",
             FitWarning,
         )
-    return Bootstrap(fit, theta, status, seed, kind)
+    return Bootstrap(fit, refits, seed, kind)

@@ -10,18 +10,16 @@ import pandas as pd
 
 from jaxmort.checks import one_of
 from jaxmort.data.container import Data
+from jaxmort.data.keys import key_names, product_index
 from jaxmort.data.records import Records
-from jaxmort.engine.batches import Arrays
-from jaxmort.engine.coordinates import at_bounds
-from jaxmort.engine.status import NAMES, Status, is_converged
+from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
 from jaxmort.inference import queries
 from jaxmort.inference.profile import profile_limits
+from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
-from jaxmort.problems.options import COVARIANCES
-from jaxmort.problems.problem import Problem, is_keyless
 from jaxmort.remedies import feature, joined, option
 from jaxmort.results import frames
 
@@ -40,24 +38,18 @@ class Fit:
         stats: A row per fit: how it ended, and how well it fits.
     """
 
-    def __init__(self, law: Law, problem: Problem, solution: Arrays) -> None:
-        self._problem, self._solution = problem, solution
-        self._flagged = covariances.undetermined(problem, solution)
-        bound = at_bounds(solution["theta"], problem.shared) @ np.eye(self._flagged.shape[1])[problem.design.owners] > 0
-        solved = solution["status"] == Status.CONVERGED
-        conditions = [solved & bound.any(axis=1), self._flagged.any(axis=1)]
-        self._status = np.select(conditions, [Status.AT_BOUND, Status.UNDETERMINED], solution["status"]).astype(np.int8)
-        self._pairs: dict[str, np.ndarray] = {}
+    def __init__(self, law: Law, solved: Solved) -> None:
+        self.solved = solved  # for jaxmort's own modules, and no part of the public interface
         self.law: Law = law
-        self.data: Data | Records = problem.data
-        self.stats: pd.DataFrame = frames.stats(problem, solution, self._status, bound, self._flagged)
+        self.data: Data | Records = solved.problem.data
+        self.stats: pd.DataFrame = frames.stats(solved)
 
     @cached_property
     def params(self) -> pd.DataFrame:
         """The parameters, a row per population."""
-        subjects = self._subjects
-        theta = subjects.theta(self._solution["theta"][subjects.fit])
-        return frames.parameters(self._problem, theta, subjects.rows["fixed"], subjects.index)
+        populations = self.solved.populations
+        theta = populations.theta(self.solved.solution.theta[populations.fit])
+        return frames.parameters(self.solved.problem, theta, populations.rows["fixed"], populations.index)
 
     @cached_property
     def se(self) -> pd.DataFrame:
@@ -67,12 +59,17 @@ class Fit:
     @cached_property
     def coef(self) -> pd.DataFrame:
         """The coefficients on the scales of their links, with standard errors and Wald tests against zero."""
-        query, kind = self._query("coef", None, {}), self._kind(None)
-        estimate, se = query.values(self._solution["theta"]), self._errors(query, kind)
+        query, kind = self.solved.query("coef"), self.solved.kind()
+        estimate, se = query.values(self.solved.solution.theta), self.solved.errors(query, kind)
         with np.errstate(all="ignore"):
             z = estimate / se
-        columns = {"estimate": estimate, "se": se, "z": z, "p_value": covariances.p_values(self._problem, kind, z)}
-        index = queries.product_index(self._problem.index, query.labels)
+        columns = {
+            "estimate": estimate,
+            "se": se,
+            "z": z,
+            "p_value": covariances.p_values(self.solved.problem, kind, z),
+        }
+        index = product_index(self.solved.problem.index, query.labels)
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
     def predict(self, quantity: QuantityName = "hazard", ages: Any = None, **options: Any) -> pd.DataFrame:
@@ -91,10 +88,10 @@ class Fit:
         if quantity in ("component_hazard", "component_share") and options.get("component") is None:
             numbers = range(1, len(component_names(self.law)) + 1)
             parts = [self.predict(quantity, ages, **options | {"component": number}) for number in numbers]
-            index = queries.product_index(parts[0].index, pd.Index(numbers, name="component"))
+            index = product_index(parts[0].index, pd.Index(numbers, name="component"))
             return pd.DataFrame(np.stack(parts, axis=1).reshape(len(index), -1), index, parts[0].columns)
-        query = self._query(quantity, ages, options)
-        return query.table(self._estimate(query))
+        query = self.solved.query(quantity, ages, **options)
+        return query.table(self.solved.estimate(query))
 
     def standard_errors(
         self, quantity: QuantityName | None = None, ages: Any = None, *, covariance: str | None = None, **options: Any
@@ -103,17 +100,17 @@ class Fit:
 
         `covariance` is `"model"`, `"quasi"` or `"sandwich"`, and by default that of the fit.
         """
-        query = self._query(quantity, ages, options)
-        return query.table(self._errors(query, self._kind(covariance)))
+        query = self.solved.query(quantity, ages, **options)
+        return query.table(self.solved.errors(query, self.solved.kind(covariance)))
 
     def covariance(self, kind: str | None = None) -> pd.DataFrame:
         """The covariance matrices of `coef`, one under another. Rows and columns without a finite error are NaN."""
-        query, kind = self._query("coef", None, {}), self._kind(kind)
-        known = np.isfinite(self._errors(query, kind))
-        slopes = np.nan_to_num(query.gradients(self._solution["theta"], slice(None)), posinf=0, neginf=0)
-        matrices = slopes @ self._covariances(kind)[:, 0] @ slopes.swapaxes(1, 2)
+        query, kind = self.solved.query("coef"), self.solved.kind(kind)
+        known = np.isfinite(self.solved.errors(query, kind))
+        slopes = np.nan_to_num(query.gradients(self.solved.solution.theta, slice(None)), posinf=0, neginf=0)
+        matrices = slopes @ self.solved.covariances(kind)[:, 0] @ slopes.swapaxes(1, 2)
         matrices = np.where(known[:, :, None] & known[:, None], matrices, np.nan)
-        index = queries.product_index(self._problem.index, query.labels)
+        index = product_index(self.solved.problem.index, query.labels)
         return pd.DataFrame(matrices.reshape(len(index), len(query.labels)), index, query.labels)
 
     def interval(
@@ -131,23 +128,24 @@ class Fit:
         `method="profile"` inverts the likelihood-ratio test, which stays right near a bound. The columns are
         `estimate`, `lower` and `upper`, and the last index level is `parameter` or `age`.
         """
-        problem, kind = self._problem, self._kind(covariance)
+        problem, kind = self.solved.problem, self.solved.kind(covariance)
         profile = one_of("method", method, ["delta", "profile"]) == "profile"
-        if profile and (kind == "sandwich" or problem.loss_name == "absolute"):
+        if profile and (kind == "sandwich" or not problem.has_curvature):
             raise InputError(
                 "a profile needs a likelihood or least squares, and " + option("covariance", "model", "quasi")
             )
         critical = covariances.critical_values(problem, kind, level)
-        query = self._query(quantity, ages, options)
-        estimate = self._estimate(query)
+        query = self.solved.query(quantity, ages, **options)
+        estimate = self.solved.estimate(query)
         widths = (
-            covariances.scaled_errors(query, estimate, self._errors(query, kind)) * critical[query.subjects.fit, None]
+            covariances.scaled_errors(query, estimate, self.solved.errors(query, kind))
+            * critical[query.populations.fit, None]
         )
         if not profile or not problem.size:
             return query.intervals(estimate, *covariances.wald_limits(query, estimate, widths))
-        scale = covariances.dispersion(problem, self._solution) if covariances.is_scaled(problem, kind) else 1
+        scale = covariances.dispersion(problem, self.solved.solution) if covariances.is_scaled(problem, kind) else 1
         return query.intervals(
-            estimate, *profile_limits(problem, query, self._solution, estimate, widths, scale * critical**2 / 2)
+            estimate, *profile_limits(problem, query, self.solved.solution, estimate, widths, scale * critical**2 / 2)
         )
 
     def bootstrap(
@@ -181,7 +179,7 @@ class Fit:
 
         Individual records get a row each, with `deviance` or `martingale` residuals.
         """
-        return frames.residuals(self._problem, self._solution["theta"], kind)
+        return frames.residuals(self.solved.problem, self.solved.solution.theta, kind)
 
     def life_table(
         self, ages: Sequence[float] | None = None, *, radix: float = 100_000, new: Any = None
@@ -190,7 +188,7 @@ class Fit:
 
         By default it has single years, from the first age of the data to 110 or their last.
         """
-        return frames.life_table(self._problem, self.predict, ages, radix, new)
+        return frames.life_table(self.solved.problem, self.predict, ages, radix, new)
 
     def plot(self, kind: str = "rates", **options: Any) -> Any:
         """Draw one of the figures of `jm.plots`, and return its axes."""
@@ -208,11 +206,11 @@ class Fit:
         return len(self.stats)
 
     def __repr__(self) -> str:
-        problem = self._problem
+        problem = self.solved.problem
         ages, widths = queries.fitted_cells(problem)
         span = f"{ages[0]:g}-{ages[-1]:g}{'+' if np.isinf(widths[-1]) else ''}"
         origin = f", origin {problem.options.origin:g}" if problem.options.origin else ""
-        endings = ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(self._status)) if count)
+        endings = ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(self.solved.status)) if count)
         lines = [
             f"Fit of {self.law.name} by {problem.loss_name}, ages {span}{origin}",
             f"{len(self):,} fit{'s' * (len(self) > 1)}: {endings}",
@@ -220,38 +218,9 @@ class Fit:
         if left_out := problem.left_out.sum():
             what = "cells that the loss cannot use" if problem.loss else "records with no time at risk"
             lines.append(f"left out: {left_out:,} {what}")
-        if flagged := self._flagged.any(axis=1).sum():
+        if flagged := self.solved.undetermined.any(axis=1).sum():
             lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
         table = self.coef if problem.terms.names else self.params
-        if problem.terms.names and is_keyless(problem.index):
+        if problem.terms.names and not key_names(problem.index):
             table = table.droplevel(0)
         return joined("\n", [*lines, table.to_string(max_rows=12, float_format="{:.5g}".format)])
-
-    @cached_property
-    def _subjects(self) -> queries.Subjects:
-        return queries.populations(self._problem)
-
-    @cached_property
-    def _inverse_hessians(self) -> np.ndarray:
-        return covariances.inverse_hessians(self._problem, self._solution, self._flagged)
-
-    def _kind(self, kind: str | None) -> str:
-        return self._problem.options.covariance if kind is None else one_of("covariance", kind, COVARIANCES)
-
-    def _covariances(self, kind: str) -> np.ndarray:
-        if kind not in self._pairs:
-            self._pairs[kind] = covariances.of_kind(self._problem, self._solution, self._inverse_hessians, kind)
-        return self._pairs[kind]
-
-    def _query(self, quantity: QuantityName | None, ages: Any, options: dict[str, Any]) -> queries.Query:
-        return queries.query(self._problem, lambda: self._subjects, quantity, ages, options)
-
-    def _estimate(self, query: queries.Query) -> np.ndarray:
-        values = query.values(self._solution["theta"])
-        queries.warn_if_undefined(query, values, is_converged(self._status))
-        return values
-
-    def _errors(self, query: queries.Query, kind: str) -> np.ndarray:
-        return covariances.standard_errors(
-            self._problem, query, self._solution["theta"], self._covariances(kind), self._flagged
-        )

@@ -1,6 +1,6 @@
 """The labelled tables of a fit."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,48 +13,82 @@ from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import InputError, quietly
-from jaxmort.inference.covariance import dispersion, per_fit
+from jaxmort.inference.covariance import per_fit
 from jaxmort.inference.queries import ages_index, fitted_cells
+from jaxmort.inference.solved import Solved
+from jaxmort.losses import Loss
 from jaxmort.problems.constraints import declared
+from jaxmort.problems.overdispersion import dispersion
 from jaxmort.problems.problem import Problem
 
 _STATUSES = pd.Index(NAMES.tolist())
 
 
-def _listed(names: Sequence[str], marked: np.ndarray) -> pd.Index:
-    """For each row, the names that it marks."""
+def _listed(marked: pd.DataFrame) -> pd.Index:
+    """For each row, the names of the columns that are true."""
     texts, codes = [""], np.zeros(len(marked), int)
-    for name, column in zip(names, marked.T):
+    for name, column in zip(marked.columns, marked.to_numpy().T):
         before, codes[column] = pd.factorize(codes[column])[::-1]
         codes[column] += len(texts)
         texts += [f"{texts[code]}, {name}" if code else name for code in before]
     return pd.Index(texts).take(codes)
 
 
-def stats(
-    problem: Problem, solution: Arrays, status: np.ndarray, bound: np.ndarray, flagged: np.ndarray
+def stats_table(
+    index: pd.Index,
+    loss: Loss | None,
+    *,
+    status: np.ndarray,
+    iterations: np.ndarray,
+    n: np.ndarray,
+    k: Any,
+    loglik: np.ndarray,
+    deviance: np.ndarray,
+    pearson: np.ndarray,
+    left_out: np.ndarray,
+    at_bound: pd.DataFrame,
+    undetermined: pd.DataFrame,
 ) -> pd.DataFrame:
-    n, k, loglik = problem.n, problem.size, solution["loglik"]
+    """The `stats` of any model. `at_bound` and `undetermined` have a column for each parameter."""
     with np.errstate(all="ignore"):
-        if problem.least_squares:  # of normal or Laplace errors at their best scale, less a constant
-            loglik = -n * np.log(solution["deviance"] / n) / (1 if problem.loss_name == "absolute" else 2)
+        if loss and not loss.counts:  # of normal or Laplace errors at their best scale, less a constant
+            loglik = -n * np.log(deviance / n) / (1 if loss.family == "laplace" else 2)
         bic = k * np.log(n) - 2 * loglik
     columns = {
         "converged": is_converged(status),
         "status": _STATUSES.take(status),
-        "iterations": solution["iterations"],
+        "iterations": iterations,
         "n": n,
         "k": k,
         "loglik": loglik,
-        "deviance": solution["deviance"],
+        "deviance": deviance,
         "aic": 2 * k - 2 * loglik,
         "bic": bic,
-        "dispersion": dispersion(problem, solution),
-        "left_out": problem.left_out,
-        "at_bound": _listed(problem.space.coordinates.free, bound),
-        "undetermined": _listed(problem.space.coordinates.free, flagged),
+        "dispersion": dispersion(pearson, (n - k) * (loss is not None)),
+        "left_out": left_out,
+        "at_bound": _listed(at_bound),
+        "undetermined": _listed(undetermined),
     }
-    return pd.DataFrame(columns, problem.index)
+    return pd.DataFrame(columns, index)
+
+
+def stats(solved: Solved) -> pd.DataFrame:
+    problem, solution = solved.problem, solved.solution
+    names = pd.Index(problem.space.coordinates.free, dtype=object)
+    return stats_table(
+        problem.index,
+        problem.loss,
+        status=solved.status,
+        iterations=solution.iterations,
+        n=problem.n,
+        k=problem.size,
+        loglik=solution.loglik,
+        deviance=solution.deviance,
+        pearson=solution.pearson,
+        left_out=problem.left_out,
+        at_bound=pd.DataFrame(solved.at_bound, columns=names),
+        undetermined=pd.DataFrame(solved.undetermined, columns=names),
+    )
 
 
 def parameters(problem: Problem, theta: np.ndarray, fixed: np.ndarray, index: pd.Index) -> pd.DataFrame:
@@ -75,11 +109,11 @@ def parameters(problem: Problem, theta: np.ndarray, fixed: np.ndarray, index: pd
 
 def _residuals(objective: Objective, data: Arrays) -> tuple[Any, Any]:
     misfit = objective.misfit(data["theta"], data)
-    return misfit.unit, misfit.pearson
+    return misfit.half_deviance, misfit.pearson
 
 
 def residuals(problem: Problem, theta: np.ndarray, kind: str) -> pd.DataFrame:
-    data, (y, w) = problem.data, (problem.members[name] for name in "yw")
+    data, w = problem.data, problem.members["weight"]
     one_of("kind of residual", kind, ["deviance", "pearson" if isinstance(data, Data) else "martingale"])
     unit, raw = np.full(w.shape, np.nan), np.full(w.shape, np.nan)
     solved = np.flatnonzero(~np.isnan(theta).any(axis=1) & (problem.n > 0))
@@ -91,7 +125,7 @@ def residuals(problem: Problem, theta: np.ndarray, kind: str) -> pd.DataFrame:
             whole[members[real]] = part.reshape(*real.shape, *w.shape[1:])[real]
     with np.errstate(all="ignore"):
         if not isinstance(data, Data):
-            unit = -raw - np.where(y > 0, np.log(1 - raw), 0)
+            unit = -raw - np.where(problem.spells.died > 0, np.log(1 - raw), 0)
         values = np.where(w > 0, np.sign(raw) * np.sqrt(2 * np.maximum(unit, 0)) if kind == "deviance" else raw, np.nan)
     if not isinstance(data, Data):
         return pd.DataFrame({kind: values}, data.covariates.index)

@@ -17,10 +17,13 @@ from jaxmort.data.container import Data
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective
+from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
 from jaxmort.inference.covariance import per_fit
+from jaxmort.inference.refitting import Replicates
+from jaxmort.inference.solved import Solved
 from jaxmort.laws import recipes
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
@@ -98,8 +101,8 @@ def _get_data(meta: dict[str, Any], arrays: Arrays) -> Data | Records:
 def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
     """Write a fit, or a bootstrap with its fit."""
     fit = result.fit if isinstance(result, Bootstrap) else result
-    problem = fit._problem
-    arrays = {f"solution.{name}": values for name, values in fit._solution.items()}
+    problem = fit.solved.problem
+    arrays = {f"solution.{name}": values for name, values in fit.solved.solution._asdict().items()}
     arrays |= {f"terms.{i}": values for i, values in enumerate(problem.terms.matrices.values())}
     if problem.terms.names:
         arrays["transform"] = problem.design.transform
@@ -114,7 +117,7 @@ def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
     }
     if isinstance(result, Bootstrap):
         meta["bootstrap"] = {"seed": result.seed, "kind": result.kind}
-        arrays |= {"bootstrap.theta": result._theta, "bootstrap.status": result._status}
+        arrays |= {"bootstrap.theta": result.refits.theta, "bootstrap.status": result.refits.status}
     target = Path(path).expanduser()
     if not target.parent.is_dir() or target.is_dir():
         raise InputError(f"cannot save to {target}: name a file in a folder that exists")
@@ -126,11 +129,11 @@ def _values(objective: Objective, data: Arrays) -> Any:
     return objective.value(data["theta"], data)
 
 
-def _check_law(problem: Problem, solution: Arrays) -> None:
+def _check_law(problem: Problem, solution: Solution) -> None:
     """A law from outside the file must give the losses that were saved."""
-    fits = np.flatnonzero(is_converged(solution["status"]))[:32]
-    for block, values in per_fit(problem, _values, fits, theta=solution["theta"]):
-        if not np.allclose(values, solution["value"][block], rtol=1e-7, atol=1e-6 * problem.floor[block]):
+    fits = np.flatnonzero(is_converged(solution.status))[:32]
+    for block, values in per_fit(problem, _values, fits, theta=solution.theta):
+        if not np.allclose(values, solution.value[block], rtol=1e-7, atol=1e-6 * problem.floor[block]):
             raise InputError(
                 f"law={problem.law.name} is not the law that this fit was made with: it gives other values"
             )
@@ -161,14 +164,14 @@ def _restore(
         )
     if names:  # the saved coordinates belong to this transform, whose signs another LAPACK might choose otherwise
         problem = replace(problem, design=problem.design.in_frame(arrays["transform"]))
-    solution = {key.removeprefix("solution."): values for key, values in arrays.items() if key.startswith("solution.")}
-    if solution["theta"].shape != (len(problem.index), problem.size):
+    solution = Solution(*(arrays[f"solution.{name}"] for name in Solution._fields))
+    if solution.theta.shape != (len(problem.index), problem.size):
         raise ValueError("the estimates do not match the data")
     if law is not None:
         _check_law(problem, solution)
-    fit = Fit(model, _with_encoders(problem, formulas) if formulas else problem, solution)
+    fit = Fit(model, Solved(_with_encoders(problem, formulas) if formulas else problem, solution))
     if "bootstrap" in meta:
-        return Bootstrap(fit, arrays["bootstrap.theta"], arrays["bootstrap.status"], **meta["bootstrap"])
+        return Bootstrap(fit, Replicates(arrays["bootstrap.theta"], arrays["bootstrap.status"]), **meta["bootstrap"])
     return fit
 
 

@@ -32,7 +32,7 @@ def _summary(table: pd.DataFrame, count: int) -> str:
 
 def _warn_if_overdispersed(table: pd.DataFrame) -> None:
     best = table[(table["aic_rank"] == 1) & (table["n"] > table["k"])]
-    if len(best) and (ratio := (best["deviance"] / (best["n"] - best["k"])).median()) > 2:
+    if len(best) and (ratio := (best.deviance / (best.n - best.k)).median()) > 2:
         warn(
             f"even the best law's deviance is typically {ratio:.1f} times its degrees of freedom, so AIC and BIC "
             "favour larger laws and the weights are too sure. Use --loss negative_binomial.",

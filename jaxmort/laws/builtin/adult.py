@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Law, Params, built_in
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import add, named
@@ -205,8 +206,8 @@ steffensen = built_in(
 martinelle = built_in(
     "martinelle",
     {**_PERKS, "k": NONNEGATIVE},
-    hazard=lambda p, x: perks._hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
-    cumulative_hazard=lambda p, x: perks._cumulative(p, x) + p["k"] * growth(p["b"], x),
+    hazard=lambda p, x: perks.curves.hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
+    cumulative_hazard=lambda p, x: perks.curves.cumulative(p, x) + p["k"] * growth(p["b"], x),
     start=lambda sketch: (lambda v: {**v, "k": 0.1 * v["a"], "d": 3 * v["d"]})(_perks_start(sketch)),
     formula="μ = (c + a e^{bx})/(1 + d e^{bx}) + k e^{bx}",
     ages="30+",
@@ -250,7 +251,7 @@ _POLE = Parameter(0, 200)
 van_der_maen = built_in(
     "van_der_maen",
     {**quadratic.parameters, "I": NONNEGATIVE, "N": _POLE},
-    cumulative_hazard=lambda p, x: quadratic._cumulative(p, x) + _pole(p, x),
+    cumulative_hazard=lambda p, x: quadratic.curves.cumulative(p, x) + _pole(p, x),
     start=lambda sketch: {**_pole_start(sketch), "C": 0.0},
     search=8,
     formula="μ = A + Bx + Cx² + I/(N − x)",

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.builtin.adult import growth
-from jaxmort.laws.law import Params, built_in
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import exprel, log1p, power

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Curve, Params, built_in
+from jaxmort.laws.hazards import Curve, Params
+from jaxmort.laws.law import built_in
 from jaxmort.laws.parameter import POSITIVE, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import named

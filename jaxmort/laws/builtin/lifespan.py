@@ -9,7 +9,8 @@ from jax.scipy.special import erf
 
 from jaxmort.laws.builtin.adult import constant, gompertz
 from jaxmort.laws.builtin.childhood import negative_gompertz
-from jaxmort.laws.law import Curve, Law, Params, built_in, derive, yearly
+from jaxmort.laws.hazards import Curve, Params, yearly
+from jaxmort.laws.law import Law, built_in, derive
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import named, summed, term
@@ -165,7 +166,7 @@ def _in_odds(name: str, domains: Mapping[str, Parameter], formula: str, source: 
         return _child(p, x) + _hump(p, x) + _old(p, x)
 
     law = _heligman_pollard(name, domains, lambda p, x: 1 / (1 + 1 / odds(p, x)), formula, source)
-    return derive(law, **yearly(lambda p, x: log1p(odds(p, x))))  # exact where q rounds to 1
+    return derive(law, curves=yearly(lambda p, x: log1p(odds(p, x))))  # exact where q rounds to 1
 
 
 def _in_q(name: str, extra: Mapping[str, Parameter], old: Callable[[Params, Array], Array], formula: str) -> Law:

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.builtin.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
-from jaxmort.laws.law import Law, Params, built_in
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.mixtures import discrete, mix, mixed_hazard
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SHARE, Parameter
 from jaxmort.laws.sketch import Sketch

@@ -8,10 +8,8 @@ from jax import Array
 
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.laws.frailty import gamma_transform
-from jaxmort.numerics import gauss_legendre
 from jaxmort.programs.choice import compiling
-
-_NODES, _WEIGHTS = gauss_legendre(12)
+from jaxmort.quadrature import expectancies, survival_nodes
 
 
 def _transformed(_: None, row: Arrays) -> Array:
@@ -75,13 +73,11 @@ class Curves:
         # The frailest die in the first hours of a very heterogeneous cohort, so the panels are finer there.
         early = np.unique(self.start[self.sigma2 > 0])[:, None] + 8.0 ** np.arange(-4, 0)
         knots = np.unique(np.concatenate([self.ages, [self.ages[-1] + 1], inside, early.ravel()]))
-        widths, at_knots = np.diff(knots), self.cumulative_hazard(knots)
-        panels = np.zeros((len(at_knots), len(widths)))
-        for node, weight in zip(_NODES, _WEIGHTS):
-            panels += weight * widths * np.exp(at_knots[:, :-1] - self.cumulative_hazard(knots[:-1] + node * widths))
-        years = np.zeros_like(at_knots)
-        for i in reversed(range(len(widths))):
-            onward = panels[:, i] + np.exp(at_knots[:, i] - at_knots[:, i + 1]) * years[:, i + 1]
-            years[:, i] = np.where(knots[i] < until, onward, 0)
+        at_knots, (ages, weights) = self.cumulative_hazard(knots), survival_nodes(knots)
+        lived = np.zeros_like(at_knots)
+        for age, weight in zip(ages.T, weights.T):
+            lived[:, :-1] += weight * np.exp(at_knots[:, :-1] - self.cumulative_hazard(age))
+        surviving, counted = np.exp(-np.diff(at_knots, append=np.inf)), knots < until[:, None]
+        years = expectancies(np.where(counted, lived, 0), np.where(counted, surviving, 0))
         known = (x >= self.start) & (x <= until[:, None]) & (until[:, None] <= self.end)
         return np.where(known, years[:, np.searchsorted(knots, inside[: len(x)])], np.nan)

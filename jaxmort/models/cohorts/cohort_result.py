@@ -8,13 +8,15 @@ import pandas as pd
 from jaxmort.checks import number, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
-from jaxmort.engine.status import NAMES, Status, is_converged
+from jaxmort.engine.ridges import WIDEST
+from jaxmort.engine.status import NAMES, Status
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.losses import Loss
 from jaxmort.models.cohorts.closed_forms import Curves
 from jaxmort.models.cohorts.estimation import Estimate
 from jaxmort.models.cohorts.paths import Paths
-from jaxmort.numerics import gauss_legendre
+from jaxmort.quadrature import expectancies, years_at_constant_hazard
+from jaxmort.results.frames import stats_table
 
 _PARAMETERS = pd.Index(["shape", "scale", "mean", "sigma2"], name="parameter")
 _QUANTITIES = [
@@ -29,7 +31,6 @@ _QUANTITIES = [
     "frailty_cdf",
     "life_expectancy",
 ]
-_WIDEST = 10.0  # a standard error of a logarithm beyond which even its order of magnitude is unknown
 
 
 def _errors(found: Estimate, scale: float) -> np.ndarray:
@@ -38,7 +39,7 @@ def _errors(found: Estimate, scale: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         covariance = np.where(np.isinf(covariance) | np.isinf(scale), np.inf, covariance * scale)
         log_mean, spread = np.sqrt(covariance[:, 0, 0]), np.sqrt(covariance[:, 1, 1])
-        log_mean[log_mean > _WIDEST] = np.inf
+        log_mean[log_mean > WIDEST] = np.inf
         # Within two errors of σ² = 0 the shape has no upper limit and the scale no lower one.
         unbounded = ~(sigma2 > 2 * spread) | found.at_bound
         of_scale = mean * np.sqrt((sigma2 * log_mean) ** 2 + 2 * sigma2 * covariance[:, 0, 1] + spread**2)
@@ -76,9 +77,7 @@ class CohortFit:
     def __init__(self, data: Data, loss: Loss, paths: Paths, found: Estimate, quasi: bool) -> None:
         self._loss, self._paths, self._found = loss, paths, found
         fitted = paths.blocked == Status.RUNNING
-        freedom = paths.n[fitted].sum() - found.k[fitted].sum()
-        self._dispersion = np.nansum(found.pearson**2) / freedom if freedom > 0.5 else np.inf
-        scale = self._dispersion if quasi or not loss.counts else 1.0
+        scale = np.nan_to_num(found.dispersion, nan=np.inf) if quasi or not loss.counts else 1.0
         scale = scale if found.status == Status.CONVERGED else np.nan
         errors, ages = _errors(found, scale), pd.Index(paths.ages, name="age")
         if np.isnan(scale):
@@ -86,7 +85,7 @@ class CohortFit:
         with np.errstate(all="ignore"):
             values = [1 / found.sigma2, found.mean * found.sigma2, found.mean, found.sigma2]
             spread = np.sqrt(np.where(found.baseline_variance == 0, 0, found.baseline_variance * scale))
-            spread = np.where(spread > _WIDEST, np.inf, spread * found.baseline)
+            spread = np.where(spread > WIDEST, np.inf, spread * found.baseline)
         solved = np.select([found.at_bound, np.isinf(errors).any(axis=1)], [Status.AT_BOUND, Status.UNDETERMINED], 1)
         self._status = np.where(fitted, solved if found.status == Status.CONVERGED else found.status, paths.blocked)
         self._curves = Curves(
@@ -105,27 +104,22 @@ class CohortFit:
 
     def _stats(self, fitted: np.ndarray) -> pd.DataFrame:
         paths, found = self._paths, self._found
-        n, k, deviance = paths.n, found.k, 2 * found.unit.sum(axis=1)
-        with np.errstate(all="ignore"):
-            loglik = found.loglik.sum(axis=1) if self._loss.counts else -n * np.log(deviance / n) / 2
-            columns = {
-                "converged": is_converged(self._status),
-                "status": NAMES[self._status],
-                "iterations": found.iterations * fitted,
-                "n": n,
-                "k": k,
-                "loglik": loglik,
-                "deviance": deviance,
-                "aic": 2 * k - 2 * loglik,
-                "bic": k * np.log(n) - 2 * loglik,
-                "dispersion": np.where(n - k > 0.5, np.sum(found.pearson**2, axis=1) / (n - k), np.nan),
-                "left_out": paths.left_out,
-                "at_bound": np.where(found.at_bound, "sigma2", "").astype(object),
-                "undetermined": [", ".join(_PARAMETERS[row]) for row in np.isinf(self.se.to_numpy())],
-                "first_age": self._curves.start[:, 0],
-                "last_age": np.where(fitted, paths.ages[paths.end - 1], np.nan),
-            }
-        return pd.DataFrame(columns, self.data.index)
+        table = stats_table(
+            self.data.index,
+            self._loss,
+            status=self._status,
+            iterations=found.iterations * fitted,
+            n=paths.n,
+            k=found.k,
+            loglik=found.loglik.sum(axis=1),
+            deviance=2 * found.half_deviance.sum(axis=1),
+            pearson=np.sum(found.pearson**2, axis=1),
+            left_out=paths.left_out,
+            at_bound=pd.DataFrame({"sigma2": found.at_bound}),
+            undetermined=np.isinf(self.se),
+        )
+        last = np.where(fitted, paths.ages[paths.end - 1], np.nan)
+        return table.assign(first_age=self._curves.start[:, 0], last_age=last)
 
     def predict(
         self, quantity: str = "hazard", ages: Any = None, *, until: float | None = None, frailty: float | None = None
@@ -197,11 +191,10 @@ class CohortFit:
         paths, curves, rows = self._paths, self._curves, np.arange(len(self))
         start, cell = curves.start[:, 0], np.arange(len(paths.ages))
         inside = (cell >= paths.first[:, None]) & (cell < paths.end[:, None])
-        rates = np.where(inside, paths.observed, 0)
-        within = sum(weight * np.exp(-node * rates) for node, weight in zip(*gauss_legendre(12)))
-        lived = np.sum(inside * np.exp(rates - rates.cumsum(axis=1)) * within, axis=1)
+        rates = np.where(inside, paths.rates, 0)
+        lived = expectancies(inside * years_at_constant_hazard(rates, 1.0)[0], np.exp(-rates))[:, 0]
         modelled = curves.years_lived(paths.ages.astype(float), paths.ages[0] + paths.end)[rows, paths.first]
-        first_rate, infants = paths.observed[rows, paths.first], np.where(start == 0, 1, np.nan)
+        first_rate, infants = paths.rates[rows, paths.first], np.where(start == 0, 1, np.nan)
         with np.errstate(all="ignore"):
             frailty = (first_rate - paths.disaster[rows, paths.first]) / self._found.baseline[paths.first]
         columns = {
@@ -220,8 +213,8 @@ class CohortFit:
         """`deviance` or `pearson` residuals by cohort and age, NaN in cells left out."""
         values = self._found.pearson
         if one_of("kind of residual", kind, ["deviance", "pearson"]) == "deviance":
-            values = np.sign(values) * np.sqrt(2 * np.maximum(self._found.unit, 0))
-        return pd.DataFrame(np.where(self._paths.w > 0, values, np.nan), self.data.index, self.baseline.index)
+            values = np.sign(values) * np.sqrt(2 * np.maximum(self._found.half_deviance, 0))
+        return pd.DataFrame(np.where(self._paths.weight > 0, values, np.nan), self.data.index, self.baseline.index)
 
     def simulate(self, lives: int, *, seed: int = 0, output: str = "records") -> Records | Data:
         """Draw `lives` from each fitted cohort, as `jm.simulate` does, from its first age to the end of its last.

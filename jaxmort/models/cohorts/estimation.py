@@ -12,18 +12,19 @@ from jax import Array
 
 from jaxmort.engine.batches import Arrays, evaluate
 from jaxmort.engine.panel import Panel, proportional_start, solve
+from jaxmort.engine.ridges import RIDGES, resolved
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
 from jaxmort.laws.frailty import gamma_transform
 from jaxmort.losses import Loss
 from jaxmort.models.cohorts.paths import Paths
 from jaxmort.problems.cells import padded_size
+from jaxmort.problems.overdispersion import dispersion
 
 _MOST_SLOPES = 2**28  # cohorts × ages², the derivatives that are held at once: 2 GiB
 _FIRST_SIGMA2 = 0.5
 _MOST_SIGMA2 = 1e4
 _LOG_RANGE = 100.0
-_RIDGES = 1e-13, 1e-11
 
 
 class Estimate(NamedTuple):
@@ -35,7 +36,7 @@ class Estimate(NamedTuple):
         mean, sigma2, at_bound: By cohort.
         covariance: By cohort, of the log mean and σ²; infinite along a direction that the data leave open.
         k: By cohort, the sum of its cells' leverages: its own two parameters and its share of the baseline.
-        unit, loglik, pearson: By cohort and age, as in `Cells`.
+        half_deviance, loglik, pearson: By cohort and age, as in `ByCell`.
     """
 
     status: int
@@ -48,9 +49,15 @@ class Estimate(NamedTuple):
     at_bound: np.ndarray
     covariance: np.ndarray
     k: np.ndarray
-    unit: np.ndarray
+    half_deviance: np.ndarray
     loglik: np.ndarray
     pearson: np.ndarray
+    freedom: float
+
+    @property
+    def dispersion(self) -> float:
+        """Of all cohorts together."""
+        return float(dispersion(np.nansum(self.pearson**2), self.freedom))
 
 
 def _rates(log_baseline: Array, own: Array, row: Arrays) -> Array:
@@ -67,11 +74,13 @@ def _roughness(ages: np.ndarray, smoothing: float) -> np.ndarray:
 
 def _start(paths: Paths, fitted: np.ndarray, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
     """Under gamma frailty the survivors' mean frailty is S^σ², which leaves a product of age and cohort factors."""
-    used = paths.w[fitted] > 0
-    rates = np.where(used, np.maximum(paths.observed - paths.disaster, paths.observed / 10)[fitted], 0)
+    used = paths.weight[fitted] > 0
+    rates = np.where(used, np.maximum(paths.rates - paths.disaster, paths.rates / 10)[fitted], 0)
     capped = np.minimum(rates, 1)
     selected = np.where(used, paths.effect[fitted], 0) * np.exp(-_FIRST_SIGMA2 * (capped.cumsum(axis=1) - capped / 2))
-    weight = paths.w[fitted] if loss.counts else used / np.maximum(rates.sum(axis=0) / used.sum(axis=0).clip(1), 1e-9)
+    weight = (
+        paths.weight[fitted] if loss.counts else used / np.maximum(rates.sum(axis=0) / used.sum(axis=0).clip(1), 1e-9)
+    )
     return proportional_start(rates * weight, selected * weight)
 
 
@@ -90,8 +99,8 @@ def _covariances(roots: np.ndarray, penalty: np.ndarray, ridge: float) -> tuple[
 
 
 def _cells(panel: Panel, data: Arrays) -> tuple[Array, ...]:
-    cells = panel.cells(data["theta"], data)
-    return cells.unit, cells.loglik, cells.pearson, cells.roots
+    cells = panel.by_cell(data["theta"], data)
+    return cells.half_deviance, cells.loglik, cells.pearson, cells.roots
 
 
 def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: float, max_iterations: int) -> Estimate:
@@ -101,8 +110,8 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
     if count > (most := _MOST_SLOPES // ages**2):
         raise InputError(f"a baseline of {ages:,} ages can be fitted to {most:,} cohorts, not {count:,}; select fewer")
     roughness = _roughness(paths.ages, smoothing)
-    smoothed, deadly = roughness.any(axis=0), np.any((paths.w > 0) & (paths.observed > 0), axis=0)
-    if (gaps := ~paths.w.any(axis=0) & ~smoothed).any():
+    smoothed, deadly = roughness.any(axis=0), np.any((paths.weight > 0) & (paths.rates > 0), axis=0)
+    if (gaps := ~paths.weight.any(axis=0) & ~smoothed).any():
         raise InputError(
             f"no cohort has a usable cell at age {paths.ages[gaps][0]}, so the baseline has a gap; "
             "bridge it with smoothing=, or keep to one side with ages="
@@ -124,7 +133,8 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
         return np.concatenate([padded(common, shape[1:]), padded(own, (shape[0], 2)).ravel()])
 
     data = {
-        name: padded(np.nan_to_num(getattr(paths, name)[fitted]), shape) for name in ("y", "w", "effect", "disaster")
+        name: padded(np.nan_to_num(getattr(paths, name)[fitted]), shape)
+        for name in ("observed", "weight", "effect", "disaster")
     }
     data["roughness"] = padded(roughness, (shape[1], shape[1]))
     bounds = {
@@ -135,7 +145,7 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
     rows = {name: values[None] for name, values in (data | bounds).items()}
     end = solve(panel, rows, joined(log_baseline, log_mean - shift, _FIRST_SIGMA2)[None], max_iterations)
 
-    theta = end["theta"][0]
+    theta = end.trial[0]
     cells = evaluate(_cells, panel, data | {"theta": theta})
     unit, loglik, pearson, roots = (part[:count, :ages] for part in cells)
     own = theta[shape[1] :].reshape(-1, 2)[:count]
@@ -143,14 +153,13 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
     roots = roots[..., [*np.flatnonzero(free), -2, -1]]
     roots[..., -1] *= np.exp(-own[:, 1:])
     penalty = (roughness.T @ roughness)[np.ix_(free, free)]
-    # Two ridges agree on whatever the data determine, and differ along a flat direction.
-    (common, blocks, _), (other_common, other_blocks, k) = (_covariances(roots, penalty, ridge) for ridge in _RIDGES)
+    (common, blocks, _), (other_common, other_blocks, k) = (_covariances(roots, penalty, ridge) for ridge in RIDGES)
     variance = np.where(empty, np.nan, 0)
-    variance[free] = np.where((common > 2 * other_common) | (common <= 0), np.inf, common)
+    variance[free] = np.where(common <= 0, np.inf, resolved(common, other_common))
     runaway = np.abs(theta[:ages] - log_baseline) > _LOG_RANGE - 1e-6
     variance[runaway] = np.inf
     diagonal, other = (np.einsum("cii->ci", matrices) for matrices in (blocks, other_blocks))
-    flat = (diagonal > 2 * other) | (diagonal <= 0)
+    flat = np.isinf(resolved(diagonal, other)) | (diagonal <= 0)
 
     def by_cohort(values: np.ndarray) -> np.ndarray:
         whole = np.full((len(paths.n), *values.shape[1:]), np.nan)
@@ -158,8 +167,8 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
         return whole
 
     return Estimate(
-        status=int(end["status"][0]),
-        iterations=int(end["iterations"][0]),
+        status=int(end.status[0]),
+        iterations=int(end.iterations[0]),
         baseline=np.where(empty, 0, np.exp(theta[:ages])),
         baseline_variance=variance,
         runaway=runaway,
@@ -168,7 +177,8 @@ def estimate(paths: Paths, loss: Loss, in_q: bool, smoothing: float, anchor: flo
         at_bound=by_cohort((own[:, 1] <= 0) | (own[:, 1] >= np.log1p(_MOST_SIGMA2))) == 1,
         covariance=by_cohort(np.where(flat[:, :, None] | flat[:, None], np.inf, blocks)),
         k=by_cohort(k),
-        unit=by_cohort(unit),
+        half_deviance=by_cohort(unit),
         loglik=by_cohort(loglik),
         pearson=by_cohort(pearson),
+        freedom=paths.n[fitted].sum() - k.sum(),
     )

@@ -2,11 +2,9 @@
 
 from typing import Any
 
-import numpy as np
-
-from jaxmort.checks import number, one_of, whole
+from jaxmort.checks import age_range, number, one_of, whole
 from jaxmort.data.container import Data
-from jaxmort.engine.status import Status, is_converged
+from jaxmort.engine.status import Status, codes_of, is_converged
 from jaxmort.errors import FitWarning, InputError, OverdispersionWarning, warn
 from jaxmort.losses import LOSSES
 from jaxmort.models.cohorts.cohort_result import CohortFit
@@ -14,7 +12,7 @@ from jaxmort.models.cohorts.estimation import estimate
 from jaxmort.models.cohorts.paths import trace
 from jaxmort.problems.cells import in_probabilities
 from jaxmort.problems.diagnosis import failures
-from jaxmort.problems.options import Options
+from jaxmort.problems.overdispersion import is_overdispersed
 from jaxmort.readers.reading import read
 
 _LOSSES = ("poisson", "binomial", "log_rate", "rate", "relative", "chi_square")
@@ -52,7 +50,7 @@ def fit_cohort_frailty(
     Raises:
         InputError: If the data or an option cannot be used.
     """
-    data, span = read(cohorts), Options(ages=ages).ages  # type: ignore[arg-type]
+    data, span = read(cohorts), None if ages is None else age_range(ages)
     if not isinstance(data, Data):
         raise InputError("the cohort model needs counts or rates by age; use records.to_counts(by='cohort')")
     data = data.between(*span) if span else data
@@ -68,9 +66,10 @@ def fit_cohort_frailty(
     found = estimate(paths, chosen, in_probabilities(data, chosen), smoothing, anchor, limit)
     fit = CohortFit(data, chosen, paths, found, quasi)
 
-    if (failed := ~is_converged(fit._status)).any():
+    status = codes_of(fit.stats["status"])
+    if (failed := ~is_converged(status)).any():
         warn(
-            f"{failed.sum():,} of {len(fit):,} cohorts were not fitted: {failures(fit._status)}. "
+            f"{failed.sum():,} of {len(fit):,} cohorts were not fitted: {failures(status)}. "
             f"The first is {data.describe(int(failed.argmax()))}. See fit.stats.",
             FitWarning,
         )
@@ -80,12 +79,10 @@ def fit_cohort_frailty(
             f"{paths.ages[found.runaway][0]}, and stopped on its limit; set ages= or smoothing=.",
             FitWarning,
         )
-    freedom = max(np.nansum(paths.n - found.k), 1)
-    # Beyond what chance gives once in a thousand fits, and enough to widen an interval by a fifth.
-    over = max(1.5, (1 + 3.1 * np.sqrt(2 / (9 * freedom))) ** 3) < fit._dispersion < np.inf
+    over = is_overdispersed(found.dispersion, found.freedom)
     if over and chosen.counts and not quasi and found.status == Status.CONVERGED:
         warn(
-            f"the cohorts are overdispersed (dispersion {fit._dispersion:.1f}), so the standard errors are too narrow "
+            f"the cohorts are overdispersed (dispersion {found.dispersion:.1f}), so the standard errors are too narrow "
             "and too few shapes are marked as undetermined. Use covariance='quasi'.",
             OverdispersionWarning,
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmort.data import environment
 from jaxmort.data.container import Data
-from jaxmort.data.conversions import rates
+from jaxmort.data.conversions import rates as death_rates
 from jaxmort.data.keys import key_frame
 from jaxmort.engine.status import Status
 from jaxmort.errors import DataWarning, InputError, warn
@@ -20,8 +20,8 @@ class Paths:
     """Arrays by cohort and age, for the `ages` from the youngest to the oldest that any fitted cohort has.
 
     Attributes:
-        y, w: What the loss compares; w = 0 in a cell that is left out.
-        observed: The death rates, NaN where there are none.
+        observed, weight: What the loss compares; weight = 0 in a cell that is left out.
+        rates: The death rates, NaN where there are none.
         effect: ε over its value at the cohort's `first` cell; 0 before that, and NaN from the first unknown year on.
         disaster: δ, and 0 before the first cell.
         n, left_out: By cohort, the cells that can be used and those that cannot.
@@ -29,9 +29,9 @@ class Paths:
     """
 
     ages: np.ndarray
-    y: np.ndarray
-    w: np.ndarray
     observed: np.ndarray
+    weight: np.ndarray
+    rates: np.ndarray
     effect: np.ndarray
     disaster: np.ndarray
     first: np.ndarray
@@ -42,7 +42,7 @@ class Paths:
     @property
     def end(self) -> np.ndarray:
         """By cohort, the position after its last cell in the fit."""
-        return len(self.ages) - np.argmax(self.w[:, ::-1] > 0, axis=1)
+        return len(self.ages) - np.argmax(self.weight[:, ::-1] > 0, axis=1)
 
 
 def _births(data: Data) -> np.ndarray:
@@ -55,10 +55,10 @@ def _births(data: Data) -> np.ndarray:
 
 
 def _by_age(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The ages, and `y`, `w` and the rates at each. An open cell has no one calendar year, and is left out."""
-    observed, cells = rates(data), observe(data, loss)
-    start, width = (np.broadcast_to(a, observed.shape) for a in (data.edges[:, :-1], np.diff(data.edges)))
-    row, cell = np.nonzero(np.isfinite(observed) & np.isfinite(width))
+    """The ages, and the `Cells` and the rates at each. An open cell has no one calendar year, and is left out."""
+    rates, cells = death_rates(data), observe(data, loss)
+    start, width = (np.broadcast_to(a, rates.shape) for a in (data.edges[:, :-1], np.diff(data.edges)))
+    row, cell = np.nonzero(np.isfinite(rates) & np.isfinite(width))
     if not len(row):
         raise InputError("the cohorts have no death rate in a closed cell at the ages asked")
     if (odd := (width[row, cell] != 1) | (start[row, cell] % 1 != 0)).any():
@@ -69,45 +69,47 @@ def _by_age(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray,
         )
     age = start[row, cell].astype(np.int64)
     ages = np.arange(age.min(), age.max() + 1)
-    y, w, seen = (np.full((len(data), len(ages)), empty) for empty in (0.0, 0.0, np.nan))
-    for target, source in ((y, cells["y"]), (w, cells["w"]), (seen, observed)):
+    observed, weight, seen = (np.full((len(data), len(ages)), empty) for empty in (0.0, 0.0, np.nan))
+    for target, source in ((observed, cells.observed), (weight, cells.weight), (seen, rates)):
         target[row, age - ages[0]] = source[row, cell]
-    return ages, y, w, seen
+    return ages, observed, weight, seen
 
 
 def trace(data: Data, loss: Loss, period_effect: Any, disaster: Any) -> Paths:
     """Follow each cohort from the first age at which it has both a usable cell and a period effect."""
     born = _births(data)
-    ages, y, w, observed = _by_age(data, loss)
+    ages, observed, weight, rates = _by_age(data, loss)
     years = born[:, None] + ages
     effect = environment.effects(period_effect, data.index, years)
-    first = np.argmax((w > 0) & (effect > 0), axis=1)
+    first = np.argmax((weight > 0) & (effect > 0), axis=1)
     begun = np.arange(len(ages)) >= first[:, None]
     # Selection in an unknown year leaves the survivors' frailty unknown ever after.
     known = np.cumsum(begun & np.isnan(effect), axis=1) == 0
     covered = begun & known & (effect > 0)
-    if (lost := (w > 0) & ~covered).any():
+    if (lost := (weight > 0) & ~covered).any():
         row, cell = np.argwhere(lost)[0]
         where = f"the first is {data.describe(int(row))} at age {ages[cell]}, in {years[row, cell]}"
-        if not (w * covered).any():
+        if not (weight * covered).any():
             raise InputError(f"period_effect covers none of the years of the cohorts; {where}")
         warn(
             f"{lost.sum():,} cells of {lost.any(axis=1).sum():,} cohorts are left out, since period_effect is missing "
             f"or 0 in their year or has a gap before it; {where}. Extend period_effect to use them.",
             DataWarning,
         )
-    y, w = y * covered, w * covered
+    observed, weight = observed * covered, weight * covered
     with np.errstate(all="ignore"):
         effect = np.where(begun, np.where(known, effect, np.nan) / np.take_along_axis(effect, first[:, None], 1), 0)
 
-    n = np.count_nonzero(w, axis=1)
-    causes = [n == 0, ~np.any((w > 0) & (observed > 0), axis=1), n < 2]
+    n = np.count_nonzero(weight, axis=1)
+    causes = [n == 0, ~np.any((weight > 0) & (rates > 0), axis=1), n < 2]
     blocked = np.select(causes, [Status.NO_DATA, Status.NO_DEATHS, Status.TOO_FEW_CELLS], Status.RUNNING)
-    w[blocked != Status.RUNNING] = y[blocked != Status.RUNNING] = 0
-    if not w.any():
+    weight[blocked != Status.RUNNING] = observed[blocked != Status.RUNNING] = 0
+    if not weight.any():
         raise InputError("no cohort has deaths and at least two usable ages")
-    low, high = np.flatnonzero(w.any(axis=0))[[0, -1]]
-    arrays = y, w, observed, effect, environment.disasters(disaster, data.index, years) * begun
-    y, w, observed, effect, sudden = (array[:, low : high + 1] for array in arrays)
+    low, high = np.flatnonzero(weight.any(axis=0))[[0, -1]]
+    arrays = observed, weight, rates, effect, environment.disasters(disaster, data.index, years) * begun
+    observed, weight, rates, effect, sudden = (array[:, low : high + 1] for array in arrays)
     first = np.clip(first - low, 0, high - low)
-    return Paths(ages[low : high + 1], y, w, observed, effect, sudden, first, n, countable_cells(data) - n, blocked)
+    return Paths(
+        ages[low : high + 1], observed, weight, rates, effect, sudden, first, n, countable_cells(data) - n, blocked
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
+from jaxmort.checks import age_range
 from jaxmort.data.container import Data
 from jaxmort.data.keys import describe, index_rows, key_frame
 from jaxmort.engine.batches import Arrays
@@ -16,7 +17,6 @@ from jaxmort.errors import DataWarning, FitWarning, InputError, warn
 from jaxmort.losses import LOSSES
 from jaxmort.problems.cells import observe, padded_size
 from jaxmort.problems.diagnosis import failures
-from jaxmort.problems.options import Options
 from jaxmort.readers.reading import read
 
 
@@ -24,22 +24,22 @@ def _rates(by_age: Array, by_year: Array, row: Arrays) -> Array:
     return jnp.exp(by_age + by_year)
 
 
-def _problem(y: np.ndarray, w: np.ndarray, label: str) -> Arrays:
+def _problem(deaths: np.ndarray, exposure: np.ndarray, label: str) -> Arrays:
     """One population's arrays for the solver, from its deaths and exposures by year and age."""
     from scipy.sparse.csgraph import connected_components
 
     # An age or a year without deaths has the factor 0 and says nothing of the others.
-    ages, years = y.sum(axis=0) > 0, y.sum(axis=1) > 0
-    w = w * ages * years[:, None]
+    ages, years = deaths.sum(axis=0) > 0, deaths.sum(axis=1) > 0
+    exposure = exposure * ages * years[:, None]
     if not years.any():
         raise InputError(f"{label} has no deaths at the ages asked, and so no period effect")
-    seen = (w[years] > 0).astype(float)
+    seen = (exposure[years] > 0).astype(float)
     if connected_components(seen @ seen.T, return_labels=False) > 1:
         raise InputError(f"some years of {label} have no age in common with the others, so they cannot be compared")
-    theta, free = np.concatenate(proportional_start(y, w)), np.concatenate([ages, years])
-    free[y.sum(axis=0).argmax()] = False  # the two factors are known only up to a constant
+    theta, free = np.concatenate(proportional_start(deaths, exposure)), np.concatenate([ages, years])
+    free[deaths.sum(axis=0).argmax()] = False  # the two factors are known only up to a constant
     bounds = {"lower": np.where(free, -np.inf, theta), "upper": np.where(free, np.inf, theta)}
-    return {"y": y, "w": w, "theta": theta, "roughness": np.zeros((1, len(ages))), **bounds}
+    return {"observed": deaths, "weight": exposure, "theta": theta, "roughness": np.zeros((1, len(ages))), **bounds}
 
 
 def period_effect(data: Any, *, ages: tuple[float, float] | range | None = None) -> pd.DataFrame:
@@ -53,7 +53,7 @@ def period_effect(data: Any, *, ages: tuple[float, float] | range | None = None)
         A row per population and a column per year. ε is 1 in a population's first year with deaths, 0 in a year
         without any, and NaN in a year without data.
     """
-    data, span = read(data), Options(ages=ages).ages  # type: ignore[arg-type]
+    data, span = read(data), None if ages is None else age_range(ages)
     if not isinstance(data, Data) or data.kind != "counts":
         raise InputError("a period effect needs deaths and exposures by year and age, not rates or records")
     data = data.between(*span) if span else data
@@ -70,18 +70,18 @@ def period_effect(data: Any, *, ages: tuple[float, float] | range | None = None)
         mine, label = family == position, describe(index, position)
         if len(data.edges) > 1 and len(np.unique(np.nan_to_num(data.edges[mine], nan=-1), axis=0)) > 1:
             raise InputError(f"the age groups of {label} change over the years; keep those in common with ages=")
-        y, w = np.zeros((2, padded_size(len(years)), cells["y"].shape[1]))
-        y[column[mine]], w[column[mine]] = cells["y"][mine], cells["w"][mine]
-        problems.append(_problem(y, w, label))
-        exposed.append((w * y.any(axis=0)).any(axis=1))
+        deaths, exposure = np.zeros((2, padded_size(len(years)), cells.observed.shape[1]))
+        deaths[column[mine]], exposure[column[mine]] = cells.observed[mine], cells.weight[mine]
+        problems.append(_problem(deaths, exposure, label))
+        exposed.append((exposure * deaths.any(axis=0)).any(axis=1))
 
     rows = {name: np.stack([problem[name] for problem in problems]) for name in problems[0]}
     end = solve(Panel(_rates, LOSSES["poisson"]), rows, rows.pop("theta"), 200)
-    deadly, levels = rows["y"].any(axis=2), end["theta"][:, cells["y"].shape[1] :]
+    deadly, levels = rows["observed"].any(axis=2), end.trial[:, cells.observed.shape[1] :]
     levels = np.exp(levels - np.take_along_axis(levels, deadly.argmax(axis=1)[:, None], axis=1))
     effect = np.where(deadly, levels, np.where(exposed, 0, np.nan))[:, : len(years)]
-    if (failed := ~is_converged(end["status"])).any():
+    if (failed := ~is_converged(end.status)).any():
         effect[failed] = np.nan
         first = describe(index, int(failed.argmax()))
-        warn(f"some period effects are NaN: {failures(end['status'])}. The first is {first}.", FitWarning)
+        warn(f"some period effects are NaN: {failures(end.status)}. The first is {first}.", FitWarning)
     return pd.DataFrame(effect, index, pd.Index(years, name="year"))

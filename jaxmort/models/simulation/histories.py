@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
-from jaxmort.inference.queries import ages_index, product_index
+from jaxmort.inference.queries import ages_index
 from jaxmort.models.simulation.rates import rising
 
 

@@ -19,7 +19,7 @@ from jaxmort.errors import InputError
 from jaxmort.laws.law import Law
 from jaxmort.models.simulation.histories import HealthHistories
 from jaxmort.models.simulation.lives import checked, own_key, records, stream
-from jaxmort.models.simulation.populations import Populations, of_law
+from jaxmort.models.simulation.populations import Scenario, of_law
 from jaxmort.models.simulation.rates import by_age_and_duration, probabilities
 from jaxmort.programs.compiled import compiled
 
@@ -90,7 +90,7 @@ def _causes(causes: Any, states: list[str]) -> pd.DataFrame:
     return pd.DataFrame(rows).fillna(0)
 
 
-def _check_frailty(populations: Populations) -> None:
+def _check_frailty(populations: Scenario) -> None:
     frail = [kind for kind in populations.kinds if kind.distribution]
     if len(frail) > 1 or any(kind.component or kind.distribution == "positive_stable" for kind in frail):
         raise InputError(

@@ -17,7 +17,7 @@ from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.laws.law import Law
-from jaxmort.models.simulation.populations import Population, Populations, of_law
+from jaxmort.models.simulation.populations import Population, Scenario, of_law
 from jaxmort.models.simulation.terms import Kind, draw_frailty
 from jaxmort.programs.compiled import compiled
 
@@ -87,7 +87,7 @@ def _tables(population: Population) -> Arrays:
     }
 
 
-def _traits(populations: Populations, drawn: Arrays, unit: float) -> Arrays:
+def _traits(populations: Scenario, drawn: Arrays, unit: float) -> Arrays:
     """What was drawn at birth, by column of the records."""
     frail = [(i, kind) for i, kind in enumerate(populations.kinds) if kind.distribution]
     traits = {}
@@ -101,7 +101,7 @@ def _traits(populations: Populations, drawn: Arrays, unit: float) -> Arrays:
     return traits | ({"disaster": drawn["disaster"]} if populations.has_disaster else {})
 
 
-def chunks(populations: Populations, lives: int, seed: int) -> Iterator[tuple[int, Arrays]]:
+def chunks(populations: Scenario, lives: int, seed: int) -> Iterator[tuple[int, Arrays]]:
     """Each population's position with `entry`, `exit`, `event` and the traits of some of its lives, in order."""
     censored, example = 0, ""
     for position in range(len(populations.index)):
@@ -138,7 +138,7 @@ def _as_records(index: pd.Index, population: np.ndarray, columns: Arrays) -> Rec
     return Records(index, population, entry, exit_, event, np.ones(len(entry)), covariates)
 
 
-def records(populations: Populations, lives: int, seed: int) -> Records:
+def records(populations: Scenario, lives: int, seed: int) -> Records:
     """All lives, one population after another."""
     total = len(populations.index) * lives
     if total > _MOST_RECORDS:
@@ -153,7 +153,7 @@ def records(populations: Populations, lives: int, seed: int) -> Records:
     return _as_records(populations.index, np.repeat(np.arange(len(populations.index)), lives), columns)
 
 
-def _counts(populations: Populations, lives: int, seed: int) -> Data:
+def _counts(populations: Scenario, lives: int, seed: int) -> Data:
     index, edges = populations.index, populations.edges
     totals = {name: np.zeros((len(index), len(edges) - 1)) for name in ("deaths", "exposure")}
     for position, chunk in chunks(populations, lives, seed):
@@ -172,7 +172,7 @@ def checked(lives: Any, seed: Any) -> tuple[int, int]:
     return int(lives), whole("seed", seed, 0)
 
 
-def collect(populations: Populations, lives: int, seed: int, output: str) -> Records | Data:
+def collect(populations: Scenario, lives: int, seed: int, output: str) -> Records | Data:
     gather = records if one_of("output", output, ["records", "counts"]) == "records" else _counts
     return gather(populations, *checked(lives, seed))
 

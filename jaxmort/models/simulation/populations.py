@@ -14,7 +14,8 @@ from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import with_defaults
 from jaxmort.models.cohorts.closed_forms import Curves
 from jaxmort.models.simulation.terms import Kind, terms, thresholds
@@ -46,7 +47,7 @@ class Population(NamedTuple):
     cut: str = ""
 
 
-class Populations(NamedTuple):
+class Scenario(NamedTuple):
     """Populations of one structure. `build(position)` tabulates one, so that only one is in memory at a time."""
 
     index: pd.Index
@@ -85,11 +86,13 @@ def _knots(start: float, end: float, origin: float, law: Law) -> np.ndarray:
     """Even steps that meet every birthday and jump, and ever shorter ones near the start, where poles lie."""
     even = np.arange(np.floor(start) * _STEPS, end * _STEPS) / _STEPS
     early = start + 2.0 ** np.arange(-80, 0, 1 / 32)
-    return np.unique(np.clip(np.concatenate([[start, end], even, early, origin + np.array(law._breaks)]), start, end))
+    return np.unique(
+        np.clip(np.concatenate([[start, end], even, early, origin + np.array(law.curves.breaks)]), start, end)
+    )
 
 
 def _cumulative(law: Law, data: Arrays) -> Array:
-    return law._cumulative(dict(zip(law.parameters, data["values"])), data["x"])
+    return law.curves.cumulative(dict(zip(law.parameters, data["values"])), data["x"])
 
 
 def _steps(law: Law, params: Params, x: np.ndarray) -> np.ndarray:
@@ -104,14 +107,14 @@ def _steps(law: Law, params: Params, x: np.ndarray) -> np.ndarray:
 
 def of_law(
     law: str | Law, params: Any, origin: float, until: float | None, cohort: Any, period_effect: Any, disaster: Any
-) -> Populations:
+) -> Scenario:
     """See `jm.simulate`."""
     model, origin = frozen(get(law)), number("origin", origin)
-    if origin < 0 or (origin and model._form.kind in ("relational", "shifted")):
+    if origin < 0 or (origin and model.form.in_true_ages):
         raise InputError("origin must be 0 or more, and 0 for a relational model, which has the ages of its standard")
     table = _parameters(model, params, cohort)
     index, keys = table.index, key_frame(table.index)
-    start, last = origin + max(model._span[0], 0), origin + model._span[1]
+    start, last = origin + max(model.curves.span[0], 0), origin + model.curves.span[1]
     end = min(start + SPAN, last) if until is None else number("until", until)
     if not start < end <= min(start + _LONGEST, last):
         raise InputError(f"until must lie above age {start:g} and not above {min(start + _LONGEST, last):g}")
@@ -158,10 +161,10 @@ def of_law(
         )
 
     kinds = tuple(term.kind for term in terms(model, values(0)))
-    return Populations(index, kinds, np.clip(np.append(ages, end), start, end), disaster is not None, build)
+    return Scenario(index, kinds, np.clip(np.append(ages, end), start, end), disaster is not None, build)
 
 
-def of_cohorts(index: pd.Index, curves: Curves, mean: np.ndarray, ends: np.ndarray) -> Populations:
+def of_cohorts(index: pd.Index, curves: Curves, mean: np.ndarray, ends: np.ndarray) -> Scenario:
     """The fitted cohorts of a cohort model, each up to its age in `ends`."""
     fitted = np.flatnonzero(np.isfinite(mean))
 
@@ -172,4 +175,4 @@ def of_cohorts(index: pd.Index, curves: Curves, mean: np.ndarray, ends: np.ndarr
         return Population(np.append(curves.ages[lived], ends[row]), steps, curves.sigma2[row], np.empty(0), mean[row])
 
     edges = np.append(curves.ages, curves.ages[-1] + 1.0)
-    return Populations(subset(index, fitted), (Kind(0, "gamma"),), edges, bool(curves.disaster.any()), build)
+    return Scenario(subset(index, fitted), (Kind(0, "gamma"),), edges, bool(curves.disaster.any()), build)

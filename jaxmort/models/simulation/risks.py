@@ -8,14 +8,7 @@ import pandas as pd
 
 from jaxmort.errors import InputError
 from jaxmort.models.simulation.rates import nonnegative, rising
-
-
-def _spans(total: np.ndarray, widths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """∫ S and ∫∫ S over intervals of constant hazard, for S = 1 at the start of each."""
-    h = total * widths
-    safe = np.where(h < 1e-3, 1, h)
-    second = np.where(h < 1e-3, 1 / 2 - h / 6 + h**2 / 24 - h**3 / 120, (safe + np.expm1(-safe)) / safe**2)
-    return widths * np.where(h < 1e-3, 1 - h * second, -np.expm1(-safe) / safe), widths**2 * second
+from jaxmort.quadrature import years_at_constant_hazard
 
 
 def competing_risks(rates: Any, ages: Any) -> pd.DataFrame:
@@ -48,7 +41,7 @@ def competing_risks(rates: Any, ages: Any) -> pd.DataFrame:
         return np.pad(steps.cumsum(axis=0), ((1, 0), (0, 0)))
 
     alive = np.exp(-running(total * widths))
-    once, twice = (alive[:-1] * span for span in _spans(total, widths))
+    once, twice = (alive[:-1] * span for span in years_at_constant_hazard(total, widths))
     dead = running(hazards * once)
     years = running(np.hstack([once, dead[:-1] * widths + hazards * twice]))
     rows, labels = np.searchsorted(knots, asked), asked if (asked % 1).any() else asked.astype(np.int64)

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array, random
 
 from jaxmort.errors import InputError
-from jaxmort.laws.law import Law, Params
+from jaxmort.laws.forms import Frailty, Mixture, Sum
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law
 from jaxmort.laws.mixtures import share_names
 
 _LARGEST = 1e100  # a frailty that still leaves its products finite
@@ -32,18 +34,18 @@ class Term(NamedTuple):
 
 def _is_mixture(law: Law) -> bool:
     # The groups of a discrete mixture do not add up to its hazard, so that is taken as it stands.
-    return law._form.kind == "mixture" and not law._form.options.get("discrete")
+    return isinstance(law.form, Mixture) and not law.form.discrete
 
 
 def terms(law: Law, params: Params, component: int = 0) -> list[Term]:
     """The terms of a law. What lies inside a frailty stays whole, since the frailty multiplies its overall hazard."""
-    form = law._form
-    if form.kind == "frailty":
-        distribution, name = form.options["distribution"], form.options["parameter"]
+    form = law.form
+    if isinstance(form, Frailty):
+        distribution, name = form.distribution, form.parameter
         if not (0 < params[name] <= 1 if distribution == "positive_stable" else params[name] >= 0):
             raise InputError(f"{distribution} frailty cannot have {name} = {params[name]:g}")
         return [Term(Kind(component, distribution), form.parts[0].law, form.parts[0].of(params), params[name])]
-    if form.kind != "sum" and not _is_mixture(law):
+    if not isinstance(form, Sum) and not _is_mixture(law):
         return [Term(Kind(component, None), law, params)]
     return [
         term
@@ -54,11 +56,11 @@ def terms(law: Law, params: Params, component: int = 0) -> list[Term]:
 
 def thresholds(law: Law, params: Params) -> list[float]:
     """The running sums of the shares of the law's one mixture, but for the last; none if it has no mixture."""
-    if law._form.kind == "sum":
-        return [level for part in law._form.parts for level in thresholds(part.law, part.of(params))]
+    if isinstance(law.form, Sum):
+        return [level for part in law.form.parts for level in thresholds(part.law, part.of(params))]
     if not _is_mixture(law):
         return []
-    shares = [params[name] for name in share_names(len(law._form.parts))]
+    shares = [params[name] for name in share_names(len(law.form.parts))]
     if min(shares) < 0 or sum(shares) > 1 + 1e-9:
         raise InputError(f"the shares of a mixture must be 0 or more and sum to at most 1, not {shares}")
     return np.cumsum(shares).tolist()

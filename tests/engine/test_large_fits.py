@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from test_joint import poisson_glm
+from peers import poisson_glm
 
 import jaxmort as jm
 from jaxmort.engine import joint, large
@@ -18,7 +18,7 @@ FORMULAS = {"a": "smoker + born", "b": "smoker"}
 
 
 def is_large(fit):
-    return large.is_large(fit._problem.objective, fit._problem.batch(np.array([0])))
+    return large.is_large(fit.solved.problem.objective, fit.solved.problem.batch(np.array([0])))
 
 
 def gompertz_lives(count, seed=0):

@@ -3,21 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from peers import poisson_glm
 from scipy import special, stats
 
 import jaxmort as jm
 
 OPTIONS = {"ages": (60, 89), "rate": "midpoint"}
-
-
-def poisson_glm(design, deaths, exposure):
-    """Coefficients and standard errors by iteratively reweighted least squares."""
-    mean = deaths + 0.5
-    for _ in range(30):
-        root = np.sqrt(mean)
-        beta = np.linalg.lstsq(design * root[:, None], root * (np.log(mean / exposure) + deaths / mean - 1))[0]
-        mean = exposure * np.exp(design @ beta)
-    return beta, np.linalg.norm(np.linalg.pinv(design * np.sqrt(mean)[:, None]), axis=1)
 
 
 @pytest.fixture(scope="module")

@@ -102,7 +102,7 @@ def test_options_reach_the_fit(run):
     flags = "--origin 70 --bounds b=:0.09 --start a=0.02 --covariance quasi --search 2 --max-iterations 90"
     assert run(f"{FIT} {flags} --pool sex --out r").status == 0
     fit = jm.load("r/fit.npz")
-    options = fit._problem.options
+    options = fit.solved.problem.options
     assert (options.origin, options.covariance, options.search, options.max_iterations) == (70, "quasi", 2, 90)
     assert options.start == {"a": 0.02}
     assert fit.params["b"].to_dict() == {2011: 0.09, 2012: 0.09}

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.engine import batches, descent
+from jaxmort.engine import batches, solution
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.scoring import Scoring
 from jaxmort.inference import covariance, refitting
@@ -45,8 +45,8 @@ def test_a_slow_fit_does_not_hold_up_the_queue(fit):
             jax.debug.callback(lambda: turns.append(1))
             return super().step(objective, state, data)
 
-    problem = fit._problem
-    batch, starts = problem.batch(np.arange(64)), fit._solution["theta"][:64].copy()
+    problem = fit.solved.problem
+    batch, starts = problem.batch(np.arange(64)), fit.solved.solution.theta[:64].copy()
     starts[::8, 0] += 60
     shared = batch.shared | {"tolerance": 1e-7, "max_iterations": 500}
     with float64():
@@ -162,13 +162,13 @@ np.save({str(tmp_path / "params.npy")!r}, boot.params)
 
 def test_kernels_lower_for_cuda(fit, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    problem = fit._problem
+    problem = fit.solved.problem
     batch = problem.batch(np.arange(2)).plus(theta=np.zeros((2, 2)), information=np.zeros((2, 2, 2)))
     capacity, lanes = batches.shape_for(batch.rows)
     assert lanes >= 2048
     rows = {name: jax.ShapeDtypeStruct((capacity, *v.shape[1:]), v.dtype) for name, v in batch.rows.items()}
     shared = batch.shared | {"tolerance": np.float64(1e-7), "max_iterations": np.int32(9)}
-    kernels = [partial(batches.blockwise, function) for function in (descent._appraisal, covariance._hessians)]
+    kernels = [partial(batches.blockwise, function) for function in (solution._appraisal, covariance._hessians)]
     with float64():
         for kernel in (partial(work_queue, Scoring()), *kernels):
             exported = jax.export.export(jax.jit(partial(kernel, problem.objective, lanes)), platforms=["cuda"])(

@@ -1,0 +1,66 @@
+"""What a fit is compared with: cells of age, or the spells of individuals.
+
+Kernels receive named arrays, since a batch may share any of them or hold a row for each problem. `of` gives the typed
+view of those arrays, in a kernel for one problem or on the host for all; `named` is the way back.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxmort.engine.batches import Arrays, picked
+
+
+class Cells(NamedTuple):
+    """A schedule as its loss sees it.
+
+    | Loss | `observed` | `weight` |
+    |---|---|---|
+    | Poisson, negative binomial | deaths | person-years |
+    | binomial | deaths | people at risk |
+    | least squares | the rate, or whatever is compared, on the loss's scale | one over its relative variance |
+
+    Attributes:
+        observed, weight: Both are 0 in a cell that is left out.
+        edges: The x at which the cells start and end. An open cell is as wide as the one before.
+        open: The position of the open cell, or −1.
+        first: For a loss on survivors, the position of the cell from which they count.
+    """
+
+    observed: Any
+    weight: Any
+    edges: Any = None
+    open: Any = None
+    first: Any = None
+
+    @classmethod
+    def of(cls, data: Arrays) -> "Cells":
+        return picked(cls, data)
+
+    @property
+    def used(self) -> Any:
+        return self.weight > 0
+
+
+class Spells(NamedTuple):
+    """Individual records, each at risk from x = `entry` to `exit`.
+
+    Attributes:
+        died: 1 for a death at `exit`, and 0 for censoring.
+        weight: How many people the record stands for; 0 if it is left out.
+    """
+
+    entry: Any
+    exit: Any
+    died: Any
+    weight: Any
+
+    @classmethod
+    def of(cls, data: Arrays) -> "Spells":
+        return picked(cls, data)
+
+    @property
+    def used(self) -> Any:
+        return self.weight > 0
+
+
+def named(record: Cells | Spells) -> Arrays:
+    return {name: values for name, values in record._asdict().items() if values is not None}

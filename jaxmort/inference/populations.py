@@ -1,0 +1,87 @@
+"""The populations for which results are given: those of the data, or rows of new covariates."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmort.data.container import Data
+from jaxmort.data.keys import key_names
+from jaxmort.engine.batches import Arrays
+from jaxmort.errors import InputError
+from jaxmort.problems import formulas
+from jaxmort.problems.design import columns_of, distinct
+from jaxmort.problems.problem import Problem, covariates
+
+
+class Populations(NamedTuple):
+    """The populations for which results are given.
+
+    Attributes:
+        fit: The fit that each belongs to.
+        design: Each one's factor on every coordinate of its fit.
+        parameter_of: By coordinate, the entry of a population's θ that it adds to.
+        rows: Further arrays with a row each.
+    """
+
+    index: pd.Index
+    fit: np.ndarray
+    design: np.ndarray
+    parameter_of: np.ndarray
+    rows: Arrays
+
+    @property
+    def belongs(self) -> np.ndarray:
+        return np.eye(self.parameter_of.max(initial=-1) + 1)[self.parameter_of]
+
+    def take(self, which: np.ndarray) -> "Populations":
+        rows = {name: values[which] for name, values in self.rows.items()}
+        return Populations(self.index[which], self.fit[which], self.design[which], self.parameter_of, rows)
+
+    def theta(self, solutions: np.ndarray, which: Any = slice(None)) -> np.ndarray:
+        """θ of some populations from their fits' coordinates, which may have an axis of replicates in the middle."""
+        design = self.design[which]
+        return (solutions * (design[:, None] if solutions.ndim == 3 else design)) @ self.belongs
+
+
+def _placed(problem: Problem, index: pd.Index, fit: np.ndarray, matrix: np.ndarray, member: Any) -> Populations:
+    if problem.terms.matrices:
+        matrix = (
+            np.einsum("sk,skl->sl", matrix, problem.design.transform[fit])
+            if len(problem.index) > 1
+            else matrix @ problem.design.transform[0]
+        )
+    fixed = (
+        problem.members["fixed"][member] if problem.options.swept else np.tile(problem.shared["fixed"], (len(fit), 1))
+    )
+    return Populations(index, fit, matrix, problem.design.parameter_of, {"fixed": fixed})
+
+
+def fitted_populations(problem: Problem) -> Populations:
+    """The populations of the data. Records form one for each fit and combination of covariates."""
+    member: Any = slice(None)
+    index = problem.data.index
+    if not isinstance(problem.data, Data):
+        keys = key_names(problem.index)
+        index, _, member = distinct(covariates(problem.data), list(dict.fromkeys([*keys, *problem.terms.variables])))
+    return _placed(problem, index, problem.fit_of[member], problem.design.matrix(member), member)
+
+
+def new_populations(problem: Problem, new: Any) -> Populations:
+    """Rows of covariates under every fit, or under those whose keys they hold."""
+    if not problem.terms.names:
+        raise InputError("new= gives covariates for the formulas of a joint fit, and this fit has none")
+    if not isinstance(new, pd.DataFrame):
+        new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
+    matrices = formulas.encode(problem.terms, new)
+    keys = key_names(problem.index)
+    fits = problem.index.to_frame(index=False)[keys].assign(_fit=np.arange(len(problem.index)))
+    common = [key for key in keys if key in new]
+    rows = new[list(dict.fromkeys([*common, *problem.terms.variables]))].assign(_row=np.arange(len(new)))
+    pairs = fits.merge(rows, on=common) if common else fits.merge(rows, how="cross")
+    if len(lost := np.setdiff1d(rows["_row"], pairs["_row"])):
+        raise InputError(f"no fit has the keys of row {lost[0] + 1} of new=")
+    fit, names = pairs["_fit"].to_numpy(), [name for name in pairs if name not in ("_fit", "_row")]
+    matrix = np.hstack(columns_of(problem.space.coordinates.free, matrices, len(new)))[pairs["_row"].to_numpy()]
+    member = np.unique(problem.fit_of, return_index=True)[1][fit]
+    return _placed(problem, pairs.set_index(names).index if names else problem.index[fit], fit, matrix, member)
