@@ -54,11 +54,11 @@ class Groups:
     def members(self, fits: np.ndarray, places: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         """Members by fit and place, and which places are real. The others repeat the fit's last member."""
         place, sizes = np.arange(*places.indices(self.padded_sizes[fits].max())), self.sizes[fits, None]
-        place = np.minimum(place, sizes - 1)
+        member = np.minimum(place, sizes - 1)
         if self.count > 1:
             order, offsets = self._sorted
-            place = order[offsets[fits, None] + place]
-        return place, place < sizes
+            member = order[offsets[fits, None] + member]
+        return member, place < sizes
 
     def windows(self, fits: np.ndarray, size: int = _WINDOW) -> Iterator[tuple[slice, Any, np.ndarray]]:
         """Runs of places with their `members`, which come as a slice where that spares a copy."""
