@@ -192,5 +192,5 @@ def test_the_solvers_columns_come_from_one_qr_of_the_whole_table():
     problem = prepare(jm.laws.get("constant"), jm.read(table), Options(formulas={"c": "C(dose, contr.poly)"}))
     weight = table[["weight"]].to_numpy() / np.sqrt(11_992)
     whole = np.column_stack([problem.terms.matrices["c"] * weight, weight])
-    r = np.linalg.qr(np.pad(whole, ((0, problem.groups.slots[0] - len(row)), (0, 0))), mode="r")
+    r = np.linalg.qr(np.pad(whole, ((0, problem.groups.padded_sizes[0] - len(row)), (0, 0))), mode="r")
     np.testing.assert_allclose(problem.design.transform[0] @ r[:4, :4], np.eye(4), atol=1e-12)
