@@ -161,6 +161,7 @@ CASES = {
         {"a": 3e-3, "b": 0.08, "v": 0.25}, ADULT, lambda x, a, b, v: a * exp(b * x) * exp(-v / b * (1 - exp(-b * x)))
     ),
     "weibull": Case({"M": 84.0, "sigma": 11.0}, ADULT, big_h=from_survival(weibull_s)),
+    "weibull_aft": Case({"scale": 84.0, "shape": 7.5}, ADULT, big_h=lambda x, scale, shape: (x / scale) ** shape),
     "inverse_weibull": Case({"M": 40.0, "sigma": 30.0}, (10, 30), big_h=from_survival(inverse_weibull_s)),
     "inverse_gompertz": Case({"M": 30.0, "sigma": 12.0}, (10, 30), big_h=from_survival(inverse_gompertz_s)),
     "demoivre": Case({"omega": 108.0}, ADULT, lambda x, omega: 1 / (omega - x)),

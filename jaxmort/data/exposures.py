@@ -1,5 +1,6 @@
 """Exact deaths and exposures by age from individual records."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -57,6 +58,23 @@ def _exposure(records: "Records", edges: np.ndarray, offset: np.ndarray, size: i
     return exposure.reshape(-1, cells) + whole * np.nan_to_num(np.diff(edges), posinf=0)
 
 
+def _as_people(records: "Records", population: np.ndarray) -> "Records":
+    """Sampling weights as counts, scaled to Kish's effective number of deaths, (Σw)²/Σw², in each population."""
+    if records.sampling_weight is None:
+        return records
+    counted = np.where(np.bincount(population, records.total_weight * records.event)[population] > 0, records.event, 1)
+    first, second = (
+        np.bincount(population, counted * records.total_weight * records.sampling_weight**power) for power in (0, 1)
+    )
+    warn(
+        "counts cannot hold sampling weights, so deaths and exposures are scaled to each population's effective number "
+        "of deaths: the rates are exact, and errors approximate. Fit the records themselves for exact errors",
+        DataWarning,
+    )
+    scale = first / np.where(second > 0, second, 1)
+    return replace(records, weight=records.total_weight * scale[population], sampling_weight=None)
+
+
 def to_counts(records: "Records", ages: Any, by: Any) -> Data:
     """See `Records.to_counts`."""
     edges, keys = _edges(records, ages), records.keys if by is None else list(dict.fromkeys(as_list(by)))
@@ -70,6 +88,7 @@ def to_counts(records: "Records", ages: Any, by: Any) -> Data:
     size, offset = len(index) * cells, population * cells
     if size > limits.CELLS:
         raise InputError(f"{len(index):,} populations by {cells:,} ages exceed the limit of {limits.CELLS:,} cells")
+    records = _as_people(records, population)
     died = records.weight * records.event
     # Someone who dies at the first edge was never at risk above it, unless they also entered there.
     above = (records.exit > edges[0]) | (records.entry == edges[0])

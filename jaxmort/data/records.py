@@ -23,6 +23,8 @@ class Records:
         event: 1.0 for a death at `exit`, 0.0 for censoring.
         weight: The number of people that a record stands for; 1.0 unless given.
         covariates: Every other column, the keys included, a row per record in the order read.
+        sampling_weight: What each of those people counts for in an estimate, such as a survey weight or a pension;
+            None unless given. Only its ratios matter.
     """
 
     index: pd.Index
@@ -32,17 +34,23 @@ class Records:
     event: np.ndarray
     weight: np.ndarray
     covariates: pd.DataFrame
+    sampling_weight: np.ndarray | None = None
 
     @property
     def keys(self) -> list[str]:
         """The names of the keys; empty for a single population without any."""
         return key_names(self.index)
 
+    @property
+    def total_weight(self) -> np.ndarray:
+        """What each record counts for in an estimate: its people times their sampling weight."""
+        return self.weight if self.sampling_weight is None else self.weight * self.sampling_weight
+
     def __len__(self) -> int:
         return len(self.index)
 
     def __repr__(self) -> str:
-        weighted = " weighted" if (self.weight != 1).any() else ""
+        weighted = " weighted" if (self.total_weight != 1).any() else ""
         lines = [
             f"Records: {len(self.exit):,}{weighted} records of {len(self):,} population{'s' * (len(self) != 1)}, "
             f"{self.weight @ self.event:,.10g} deaths, ages {self.entry.min():g} to {self.exit.max():g}"
@@ -71,8 +79,10 @@ class Records:
         return self._part(chosen, np.isin(self.population, chosen))
 
     def to_frame(self) -> pd.DataFrame:
-        """A row per record: `entry`, `exit`, `event`, `weight` and the covariates. `jm.read` reads it back."""
+        """A row per record: `entry`, `exit`, `event`, the weights and the covariates. `jm.read` reads it back."""
         own = {"entry": self.entry, "exit": self.exit, "event": self.event.astype(np.int64), "weight": self.weight}
+        if self.sampling_weight is not None:
+            own["sampling_weight"] = self.sampling_weight
         others = self.covariates.rename(columns={name: f"{name}_covariate" for name in own})
         return pd.concat([pd.DataFrame(own), others.reset_index(drop=True)], axis=1)
 
@@ -80,7 +90,8 @@ class Records:
         """Exact deaths and exposures by age, weighted, in time linear in the number of records.
 
         A death exactly on an edge counts in the cell that ends there, where the person was last at risk. Deaths and
-        time outside the edges are left out, with a warning.
+        time outside the edges are left out, with a warning. Sampling weights are scaled so that each population has
+        the number of deaths that would be as precise without them.
 
         Args:
             ages: The edges of the cells; the last may be infinite. By default, single years that cover all records.
@@ -99,4 +110,5 @@ class Records:
             self.event[rows],
             self.weight[rows],
             self.covariates[rows].reset_index(drop=True),
+            sampling_weight=None if self.sampling_weight is None else self.sampling_weight[rows],
         )

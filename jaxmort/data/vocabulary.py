@@ -5,7 +5,7 @@ import unicodedata
 from functools import lru_cache
 
 QUANTITIES = ("deaths", "exposure", "mx", "qx", "lx")
-RECORD_ROLES = ("entry", "exit", "event", "weight")
+RECORD_ROLES = ("entry", "exit", "event", "weight", "sampling_weight")
 ROLES = ("age", "width", *QUANTITIES, "at_risk", *RECORD_ROLES)
 
 # Plain forms of names, the most telling first. `ex`, `population` and `age_end` are not roles: see `roles`.
@@ -31,6 +31,7 @@ _ALIASES = {
     "exit": "exit exitage ageexit ageatexit ageout tstop stop",
     "event": "event status",
     "weight": "weight weights",
+    "sampling_weight": "samplingweight samplingweights sampleweight surveyweight pweight",
 }
 _MEANINGS = {name: (role, rank) for role, names in _ALIASES.items() for rank, name in enumerate(names.split())}
 _EVENTS = ("event", "death", "died", "dead", "status")

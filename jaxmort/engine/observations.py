@@ -45,13 +45,16 @@ class Spells(NamedTuple):
 
     Attributes:
         died: 1 for a death at `exit`, and 0 for censoring.
-        weight: How many people the record stands for; 0 if it is left out.
+        weight: The record's factor in the likelihood: its people times `sampling_weight`; 0 if it is left out.
+        sampling_weight: If the data have one, scaled to a mean of 1 over the people of each fit. A sum over records
+            with `weight` has the variance of that with `weight * sampling_weight`.
     """
 
     entry: Any
     exit: Any
     died: Any
     weight: Any
+    sampling_weight: Any = None
 
     @classmethod
     def of(cls, data: Arrays) -> "Spells":

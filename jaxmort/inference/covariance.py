@@ -89,7 +89,7 @@ def _meats(objective: Objective, data: Arrays) -> Array:
     cells = objective.by_cell(data["theta"], data)
     leverage = 0 if "exit" in data else cells.leverage(data["bread"])[:, None]
     scores = cells.scores / jnp.maximum(1 - leverage, 1e-3)
-    return scores.T @ scores
+    return scores.T @ (scores * data["sampling_weight"][:, None] if "sampling_weight" in data else scores)
 
 
 def inverse_hessians(problem: Problem, solution: Solution, flagged: np.ndarray) -> np.ndarray:

@@ -49,8 +49,9 @@ class Solved:
         return result
 
     def kind(self, asked: str | None = None) -> str:
-        """The kind of covariance that was asked for, or else the fit's own."""
-        return self.problem.options.covariance if asked is None else one_of("covariance", asked, COVARIANCES)
+        """The kind of covariance that was asked for, or else the fit's own. Sampling weights need the sandwich."""
+        kind = self.problem.options.covariance if asked is None else one_of("covariance", asked, COVARIANCES)
+        return "sandwich" if kind == "model" and "sampling_weight" in self.problem.members else kind
 
     def covariances(self, kind: str) -> np.ndarray:
         """By fit, the pair of covariance matrices of the coordinates; see `ridges`."""

@@ -1,5 +1,6 @@
 """Checking a law, data and options against each other, and packing them as a `Problem`."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -36,7 +37,8 @@ def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Record
     frame = frame.iloc[rows].reset_index(drop=True).assign(**{n: np.resize(values[n], len(rows)) for n in swept})
     index, position, first = distinct(frame, [*data.keys, *swept])
     if isinstance(data, Records):
-        return Records(index, position, data.entry[rows], data.exit[rows], data.event[rows], data.weight[rows], frame)
+        by_record = {name: values[rows] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
+        return replace(data, **by_record | {"index": index, "population": position, "covariates": frame})
     edges = data.edges if len(data.edges) == 1 else data.edges[rows[first]]
     extra = frame[list(data.covariates.columns)].iloc[first].set_axis(index)
     return Data(index, edges, {name: v[rows[first]] for name, v in data.values.items()}, extra)
@@ -100,7 +102,8 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     schedule = None
     shared: Arrays
     if isinstance(data, Records):
-        members, shared = named(spells.pack(data, options)), {}
+        assert groups is not None
+        members, shared = named(spells.with_sampling_weights(spells.pack(data, options), data, groups.fit_of)), {}
         used, offered = members["weight"] > 0, np.broadcast_to(1, len(data.entry))
         deaths = members["died"] * members["weight"]
     else:

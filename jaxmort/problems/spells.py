@@ -38,6 +38,18 @@ def pack(data: Records, options: Options) -> Spells:
     return Spells(*(np.asarray(values, float) for values in (entry, leave, event, weight)))
 
 
+def with_sampling_weights(spells: Spells, data: Records, fit_of: np.ndarray) -> Spells:
+    """The packed records with the data's sampling weights, if they have any, in which no common factor is left."""
+    if data.sampling_weight is None:
+        return spells
+    people = spells.weight * (data.sampling_weight > 0)
+    if not people.any():
+        raise InputError("every record with time at risk has a sampling weight of 0")
+    count, total = np.bincount(fit_of, people), np.bincount(fit_of, people * data.sampling_weight)
+    scaled = data.sampling_weight * (count / np.where(total > 0, total, 1))[fit_of]
+    return spells._replace(weight=people * scaled, died=spells.died * (people > 0), sampling_weight=scaled)
+
+
 def binned(records: Spells, fit_of: np.ndarray, count: int) -> Arrays:
     """`x`, `deaths` and `exposure` of each of `count` fits, in even cells over the ages of all packed records.
 

@@ -77,6 +77,8 @@ def read_records(tables: Sequence[tuple[Table, dict[str, str]]], options: Option
     source = name_sources([table.source for table, _ in tables])
     values, covariates = parts[0]
     if len(parts) > 1:
+        if len({"sampling_weight" in part for part, _ in parts}) > 1:
+            raise InputError(f"{source}: only some of the tables have a sampling weight; give it in all or in none")
         values = {role: np.concatenate([part[role] for part, _ in parts]) for role in values}
         covariates = pd.concat([frame for _, frame in parts], ignore_index=True)
     keys = options.by or []

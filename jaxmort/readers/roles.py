@@ -75,7 +75,9 @@ class Candidates:
 def record_roles(found: Candidates) -> dict[str, str] | None:
     """The columns of individual records, or None if the table is not one."""
     asked = any(role in found.named for role in RECORD_ROLES[:3])
-    if not asked and (found.named.keys() - {"weight"} or "exposure" in found or "event" not in found):
+    if not asked and (
+        found.named.keys() - {"weight", "sampling_weight"} or "exposure" in found or "event" not in found
+    ):
         return None
     roles = {role: found.best(role) for role in RECORD_ROLES if role in found}
     # Beside an age at entry, a plain `age` is the age at exit.

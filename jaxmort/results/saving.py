@@ -37,7 +37,7 @@ from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
 FORMAT = 1
-_RECORD_FIELDS = ("population", "entry", "exit", "event", "weight")
+_RECORD_FIELDS = ("population", "entry", "exit", "event", "weight", "sampling_weight")
 
 
 def _plain(value: Any) -> Any:
@@ -82,7 +82,7 @@ def _put_data(data: Data | Records, arrays: Arrays) -> dict[str, Any]:
     if isinstance(data, Data):
         arrays |= {"edges": data.edges} | {f"values.{name}": values for name, values in data.values.items()}
         return meta | {"values": list(data.values)}
-    arrays |= {f"records.{name}": getattr(data, name) for name in _RECORD_FIELDS}
+    arrays |= {f"records.{name}": getattr(data, name) for name in _RECORD_FIELDS if getattr(data, name) is not None}
     return meta
 
 
@@ -92,7 +92,7 @@ def _get_data(meta: dict[str, Any], arrays: Arrays) -> Data | Records:
     if "values" in meta:
         extra = _get_frame(meta["covariates"], "covariates", arrays, len(index)).set_axis(index)
         return Data(index, arrays["edges"], {name: arrays[f"values.{name}"] for name in meta["values"]}, extra)
-    fields = {name: arrays[f"records.{name}"] for name in _RECORD_FIELDS}
+    fields = {name: arrays[f"records.{name}"] for name in _RECORD_FIELDS if f"records.{name}" in arrays}
     return Records(
         index, covariates=_get_frame(meta["covariates"], "covariates", arrays, len(fields["exit"])), **fields
     )

@@ -82,6 +82,11 @@ def _weibull_start(sketch: Sketch) -> dict[str, Any]:
     return {"M": scale, "sigma": scale / shape}
 
 
+def _weibull_aft_start(sketch: Sketch) -> dict[str, Any]:
+    start = _weibull_start(sketch)
+    return {"scale": start["M"], "shape": start["M"] / start["sigma"]}
+
+
 def _location_start(sketch: Sketch) -> dict[str, Any]:
     mode = _modal(_rising_start(sketch))
     return {"M": 0.9 * mode["M"], "sigma": jnp.maximum(1.5 / mode["b"], 0.25 * mode["M"])}
@@ -291,6 +296,18 @@ weibull = built_in(
     start=_weibull_start,
     search=1,
     formula="S = exp(−(x/M)^{M/sigma})",
+    ages="childhood, or 40+",
+    source="Weibull (1951)",
+)
+
+weibull_aft = built_in(
+    "weibull_aft",
+    {"scale": POSITIVE, "shape": POSITIVE},
+    hazard=lambda p, x: p["shape"] / p["scale"] * power(x / p["scale"], p["shape"] - 1),
+    cumulative_hazard=lambda p, x: power(x / p["scale"], p["shape"]),
+    start=_weibull_aft_start,
+    search=1,
+    formula="S = exp(−(x/scale)^shape)",
     ages="childhood, or 40+",
     source="Weibull (1951)",
 )
