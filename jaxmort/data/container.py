@@ -116,6 +116,17 @@ class Data:
         """
         return regrouping.pool(self, keys)
 
+    def regroup(self, edges: Any) -> "Data":
+        """Deaths and exposures summed into wider cells, each from one of `edges` to the next.
+
+        Every edge must be one of the data's own, and a last edge of `inf` makes an open cell. Ages outside the edges
+        are left out. A new cell is missing if any of its parts is, and a warning counts such cells.
+
+        Example:
+            data.regroup([0, 1, *range(5, 90, 5), np.inf])
+        """
+        return regrouping.regroup(self, edges)
+
     def cohorts(self) -> "Data":
         """Birth cohorts cut from data by single year and age, with the key `cohort` in place of `year`.
 

@@ -1,7 +1,7 @@
-"""New populations from old ones: sums over keys, and cohorts cut from periods."""
+"""New populations from old ones: sums over keys or ages, and cohorts cut from periods."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -90,6 +90,66 @@ def pool(data: "Data", keys: tuple[str, ...]) -> "Data":
         edges, sums = lay_out(np.arange(len(grids)), [grid[:-1] for grid in grids], [grid[1:] for grid in grids], rows)
     covariates = constant_columns(data.covariates, group).set_axis(index)
     return replace(data, index=index, edges=edges, values=sums, covariates=covariates)
+
+
+def _checked_edges(edges: Any) -> np.ndarray:
+    try:
+        ages = np.array(list(edges), float)
+    except (TypeError, ValueError):
+        ages = np.zeros(0)
+    if ages.ndim != 1 or len(ages) < 2 or not np.all(ages[1:] > ages[:-1]) or np.isinf(ages[0]):
+        raise InputError(f"edges must be two or more rising ages, such as [0, 1, 5, 10, np.inf], not {edges!r}")
+    return ages
+
+
+def _places(data: "Data", edges: np.ndarray) -> np.ndarray:
+    """For each row of the data's edges, where each of `edges` lies in it."""
+    places = np.empty((len(data.edges), len(edges)), np.int64)
+    for column, age in enumerate(edges):
+        same = np.isclose(data.edges, age, rtol=1e-9, atol=0)
+        if not same.any(axis=1).all():
+            row = int(np.argmin(same.any(axis=1)))
+            own = data.edges[row][~np.isnan(data.edges[row])]
+            whose = f"the cells of {data.describe(row)}" if len(data.edges) > 1 else "the data's cells"
+            if own[0] < age < own[-1]:
+                after = np.searchsorted(own, age)
+                cause = f"would split one of {whose}, which runs from {own[after - 1]:g} to {own[after]:g}"
+            else:
+                cause = f"lies outside {whose}, which run from {own[0]:g} to {own[-1]:g}"
+            raise InputError(f"the edge {age:g} {cause}; choose edges at which cells start or end")
+        places[:, column] = same.argmax(axis=1)
+    return places
+
+
+def regroup(data: "Data", edges: Any) -> "Data":
+    """See `Data.regroup`."""
+    if data.kind != "counts":
+        raise InputError(
+            f"only deaths and exposures can be regrouped, and these data hold {data.kind}; "
+            "life_table(data, ages=...) gives their rates in wider groups"
+        )
+    edges = _checked_edges(edges)
+    places = _places(data, edges)
+    columns = data.edges.shape[1]
+    # In one long row, the sums between each place and the next. The last of each population's is of no use.
+    cuts = (places + columns * np.arange(len(data))[:, None]).ravel()
+
+    def add(array: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(np.pad(array, ((0, 0), (0, 1))).ravel(), cuts).reshape(len(data), -1)[:, :-1]
+
+    values = {
+        name: np.take_along_axis(array, places[:, :-1], axis=1) if name == "at_risk" else add(array)
+        for name, array in data.values.items()
+    }
+    known = add((~np.isnan(data.values["deaths"])).astype(np.int64))
+    if (partial := (known > 0) & np.isnan(values["deaths"])).any():
+        row, cell = np.argwhere(partial)[0]
+        warn(
+            f"{int(partial.sum()):,} regrouped cells, the first at age {edges[cell]:g} in {data.describe(int(row))}, "
+            "lack some of their ages and are missing",
+            DataWarning,
+        )
+    return replace(data, edges=edges[None], values=values)
 
 
 def cohorts(data: "Data") -> "Data":

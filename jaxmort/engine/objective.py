@@ -95,13 +95,15 @@ class Layout:
 
     Attributes:
         within_years: Whether every closed cell lies within one year of age.
-        breaks: 0 if no closed cell is wider than a year, and otherwise how many years the widest may touch.
+        breaks: 0 if every closed cell is `narrow`, and otherwise how many jumps of the hazard the widest may hold.
         open: Whether a population has an open cell.
+        narrow: The width up to which a cell's rate is its mean hazard: a year, or its like on the data's scale of time.
     """
 
     within_years: bool = True
     breaks: int = 0
     open: bool = False
+    narrow: float = 1.0
 
     def under(self, law: Law) -> "Layout":
         """Without what makes no difference to this law's code, so that more data share it."""
@@ -109,6 +111,7 @@ class Layout:
             self.within_years or not law.curves.increments,
             self.breaks if law.curves.breaks else min(self.breaks, 1),
             self.open,
+            self.narrow,
         )
 
 
@@ -125,7 +128,7 @@ def cell_rates(law: Law, p: Params, edges: Array, open_at: Array, layout: Layout
     hazards = cell_hazards(law, p, edges, layout)
     rates = hazards * (1 / jnp.where(widths > 0, widths, 1))
     if layout.breaks:
-        wide = widths > 1 + 1e-9
+        wide = widths > layout.narrow * (1 + 1e-9)
         years = jax.vmap(partial(years_in_cell, law, p, breaks=layout.breaks))(starts, widths)
         rates = jnp.where(wide, failure(hazards) / jnp.where(wide, years, 1), rates)
     if layout.open:

@@ -30,10 +30,11 @@ class Starter:
         return cls(law, coordinates, start_fingerprint(law))
 
     def axes(self, shapes: Any) -> Axes:
-        return dict.fromkeys(Sketch._fields, (Axis("cells"),))
+        return dict.fromkeys(("x", "deaths", "exposure"), (Axis("cells"),))
 
     def values(self, data: Arrays) -> Array:
-        given = dict(self.law.start(Sketch(data["x"], data["deaths"], data["exposure"]))) if self.law.start else {}
+        sketch = Sketch(*(data[name] for name in Sketch._fields))
+        given = dict(self.law.start(sketch)) if self.law.start else {}
         given |= {name: given[name] + data["origin"] for name in self.coordinates.ages if name in given}
         columns = [jnp.atleast_1d(jnp.asarray(given.get(name, np.nan), float)) for name in self.coordinates.free]
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=1) if columns else jnp.zeros((1, 0))

@@ -163,7 +163,8 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
     if (widths <= 0).any() or np.isinf(widths[:-1]).any() or (term < 0).any():
         raise InputError("width must be positive, and infinite at the last age only; until must not be below an age")
     is_open = np.isinf(widths)
-    layout = cells.grid(np.column_stack([asked, asked + widths]), origin, np.ones((len(asked), 1), bool)).layout
+    spans, year = np.column_stack([asked, asked + widths]), float(problem.shared["year"])
+    layout = cells.grid(spans, origin, np.ones((len(asked), 1), bool), year).layout
     widths = np.where(is_open, widths[-2] if len(asked) > 1 else 1, widths)
     shared = {"x": asked - origin, "width": widths, "is_open": is_open, "term": term, "origin": np.float64(origin)}
     if "interest" in options:

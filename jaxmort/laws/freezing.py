@@ -20,7 +20,7 @@ from jaxmort.laws.law import Law, settled
 from jaxmort.laws.sketch import Sketch
 from jaxmort.programs.snapshot import Snapshot, fingerprint
 
-_SKETCH = Sketch(*np.zeros((3, 24)))
+_SKETCH = Sketch(*np.zeros((3, 24)))._replace(year=np.float64(1))
 
 
 @contextmanager

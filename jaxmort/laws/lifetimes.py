@@ -1,7 +1,7 @@
 """Integrals over the remaining lifetime under a law, for one set of parameters and one age."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,10 +9,12 @@ from jax import Array, lax
 
 from jaxmort.laws.hazards import YEARS, Params
 from jaxmort.laws.law import Law
+from jaxmort.numerics import log
 from jaxmort.quadrature import survival_nodes
 
 _EXTINCT = 36.0  # a cumulative hazard that leaves less than rounding error alive
-_SHORTEST, _LONGEST = 2.0**-20, 2.0**20
+_TIMES = 4.0 ** np.arange(-32, 33)  # beyond any life in any unit, and within the range of float32
+_FINE_PANELS = 9
 _MOST_PAYMENTS = 1024
 
 
@@ -28,41 +30,75 @@ def first_passage(beyond: Callable[[Array], Array], low: Any, high: Any, rounds:
     return lax.fori_loop(0, rounds, narrow, (start, high - start))[0]
 
 
-def horizon(law: Law, params: Params, x: Array) -> Array:
-    """The time from x until nobody is left or the law ends, and at most about a million units."""
-    params, x = lax.stop_gradient((dict(params), x))
-    level = law.curves.cumulative(params, x) + _EXTINCT
+class Times(NamedTuple):
+    """The scales of the life that is left at some age, found from the law alone and so in its own unit.
 
-    def beyond(log_time: Array) -> Array:
-        return ~(law.curves.cumulative(params, x + jnp.exp(log_time)) < level)
-
-    return jnp.exp(first_passage(beyond, np.log(_SHORTEST), jnp.full_like(x, np.log(_LONGEST)), 4))
-
-
-def survivors(law: Law, params: Params, x: Array, span: Array, knots: np.ndarray, breaks: int) -> tuple[Array, ...]:
-    """Times from x to x + span, their quadrature weights, and the cumulative hazard since x at each.
-
-    Panels end at the fractions `knots` of the span and at the next `breaks` jumps of the hazard.
+    Attributes:
+        typical: Within a factor of 4, the time by which a good part of those who ever die have died.
+        end: The time until nobody is left or the law ends, and at most the last of `_TIMES`.
     """
-    ends = span * knots
-    if law.curves.breaks and breaks:
-        jumps = law.identity.jumps.get(x.dtype)[1:]
-        following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(jumps) - 1))
-        ends = jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, span)]))
-    times, weights = (part.ravel() for part in survival_nodes(ends))
+
+    typical: Array
+    end: Array
+
+
+def _times(law: Law, params: Params, x: Array, level: float = _EXTINCT) -> Times:
+    """`end` is where the cumulative hazard since x reaches `level`, to within 0.04%."""
+    params, x = lax.stop_gradient((dict(params), x))
+    before, times = law.curves.cumulative(params, x), jnp.asarray(_TIMES, x.dtype)
+
+    def since(time: Array) -> Array:
+        return law.curves.cumulative(params, x + time) - before
+
+    hazards = since(times)
+    last = jnp.argmax(jnp.append(~(hazards[1:-1] < level), True))
+    most = jnp.max(jnp.where(np.arange(len(_TIMES)) <= last, hazards, 0))
+    typical = times[jnp.argmax(~(hazards < jnp.minimum(most, 1) / 2))]
+    growth = first_passage(lambda u: ~(since(times[last] * jnp.exp(u)) < level), 0, jnp.full_like(x, np.log(4)), 3)
+    return Times(typical, times[last] * jnp.exp(growth))
+
+
+def horizon(law: Law, params: Params, x: Array) -> Array:
+    """The time from x until nobody is left or the law ends."""
+    return _times(law, params, x).end
+
+
+def _with_jumps(law: Law, x: Array, ends: Array, breaks: int) -> Array:
+    """The ends of panels of time from x, and among them the next `breaks` jumps of the hazard."""
+    if not (law.curves.breaks and breaks):
+        return ends
+    jumps = law.identity.jumps.get(x.dtype)[1:]
+    following = jnp.sum(jumps <= x) + np.arange(min(breaks, len(jumps) - 1))
+    return jnp.sort(jnp.concatenate([ends, jnp.minimum(jumps.at[following].get(mode="clip") - x, ends[-1])]))
+
+
+def _hazard_since(law: Law, params: Params, x: Array, times: Array) -> Array:
     hazard = law.curves.cumulative(params, x + jnp.append(times, 0))
-    return times, weights, hazard[:-1] - hazard[-1]
-
-
-def _knots(panels: int) -> np.ndarray:
-    """Even panels, the first of them split ever more finely for infancy and for long tails."""
-    return np.concatenate([[0], 4.0 ** np.arange(-9, 0), np.arange(1, panels + 1)]) / panels
+    return hazard[:-1] - hazard[-1]
 
 
 def years_in_cell(law: Law, params: Params, x: Array, width: Array, breaks: int) -> Array:
     """Person-years within a closed cell, per person alive at its start."""
-    _, weights, hazard = survivors(law, params, x, width, np.array([0, 0.1, 1]), breaks)
-    return jnp.sum(weights * jnp.exp(-hazard))
+    ends = _with_jumps(law, x, width * np.array([0, 0.1, 1]), breaks)
+    times, weights = (part.ravel() for part in survival_nodes(ends))
+    return jnp.sum(weights * jnp.exp(-_hazard_since(law, params, x, times)))
+
+
+def _lifetime_nodes(law: Law, x: Array, span: Array, typical: Array, panels: int) -> tuple[Array, Array]:
+    """Times and their weights, in even panels of which the first is split ever more finely.
+
+    The finest reaches down to infancy, and below the `typical` time however long the tail. All but that one are
+    integrated in the logarithm of time, in which a power law is smooth.
+    """
+    first = jnp.maximum(span, _TIMES[0]) / panels
+    depth = jnp.maximum(log(64 * first / typical), _FINE_PANELS * np.log(4))
+    fine = jnp.exp(depth * np.arange(-_FINE_PANELS, 0) / _FINE_PANELS)
+    ends = first * jnp.concatenate([fine, jnp.arange(1, panels + 1, dtype=fine.dtype)])
+    ends = _with_jumps(law, x, ends, 10 * panels)
+    early, early_weights = survival_nodes(ends[0] * np.array([0.0, 1]))
+    logs, weights = survival_nodes(log(ends / first))
+    times = first * jnp.exp(logs)
+    return jnp.append(early, times), jnp.append(early_weights, weights * times)
 
 
 def remaining(
@@ -75,22 +111,28 @@ def remaining(
 ) -> Array:
     """The integral of S(x + t)/S(x), times `weight(t, H)` if given, over the next `limit` units of time.
 
-    It is infinite where survival never dies out, and NaN where the law ends or its hazard turns negative first.
+    It is infinite where survival dies out too slowly or never, and NaN where the law ends or its hazard turns
+    negative first.
     """
-    end = horizon(law, params, x)
-    span = jnp.minimum(end, limit)
-    times, weights, hazard = survivors(law, params, x, span, _knots(panels), 10 * panels)
+    typical, end = _times(law, params, x)
+    span, whole_term = jnp.minimum(end, limit), end >= limit * (1 - 1e-3)
+    times, weights = _lifetime_nodes(law, x, span, typical, panels)
+    hazard = _hazard_since(law, params, x, jnp.append(times, 1.001 * end))
+    hazard, goes_on = hazard[:-1], jnp.isfinite(hazard[-1])
     heights = jnp.exp(-hazard) * (weight(times, hazard) if weight else 1)
-    total = jnp.sum(weights * heights)
-    # What lies beyond the span is about the last height times the mean time to death there.
-    tail = jnp.abs(heights[-1]) / jnp.maximum(law.curves.hazard(params, x + times[-1]), 1 / _LONGEST)
-    cut_short = (end < limit * (1 - 1e-3)) & ~(tail <= 1e-3 * jnp.abs(total) + 1e-12)
-    total = jnp.where(
-        end >= limit * (1 - 1e-3), total + (jnp.where(limit < np.inf, limit, 0) - span) * heights[-1], total
-    )
-    unknown = jnp.where(end > 0.99 * _LONGEST, np.inf, np.nan)
+    total = jnp.where(span > 0, jnp.sum(weights * heights), 0)
+
+    # Beyond the span, survival is taken to fall as the power of time that it has reached. Up to 1, that has no mean.
+    time, rate = times[-1], law.curves.hazard(params, x + times[-1])
+    power = time * rate
+    tail = heights[-1] * (time / jnp.where(power > 1, power - 1, 1) - (span - time))
+    negligible = jnp.abs(heights[-1]) <= 1e-3 * jnp.abs(total) * rate + jnp.exp(1 - _EXTINCT) * ~goes_on
+    long_tailed = goes_on & (power > 1 + 1e-6) & (power < _EXTINCT / 2)
+    endless = goes_on & ~(power > 1 + 1e-6)
+    lifelong = jnp.where(long_tailed, total + tail, jnp.where(endless, np.inf, jnp.where(negligible, total, np.nan)))
+    within_term = total + (jnp.where(limit < np.inf, limit, 0) - span) * heights[-1]
     falling = jnp.any(jnp.diff(hazard) < -1e-9)
-    return jnp.where(falling, np.nan, jnp.where(cut_short, unknown, total))
+    return jnp.where(falling, np.nan, jnp.where(whole_term, within_term, lifelong))
 
 
 def annuity_due(law: Law, params: Params, x: Array, limit: Array, force: Array) -> Array:
@@ -111,16 +153,18 @@ def median_age(law: Law, params: Params, x: Array) -> Array:
     def excess(p: Params, age: Array) -> Array:
         return law.curves.cumulative(p, age) - law.curves.cumulative(p, x) - np.log(2)
 
-    still, end = lax.stop_gradient(dict(params)), x + horizon(law, params, x)
-    age = first_passage(lambda ages: ~(excess(still, ages) < 0), x, end, 10)
+    still, rough = lax.stop_gradient(dict(params)), _times(law, params, x, np.log(2)).end
+    end = x + 1.001 * rough
+    age = first_passage(lambda ages: ~(excess(still, ages) < 0), x + rough, end, 7)
     # A Newton step from the root changes nothing, but gives it the derivative of the implicit function.
     found = age - excess(params, age) / law.curves.hazard(still, age)
-    return jnp.where(excess(still, end) >= 0, found, jnp.where(end - x > 0.99 * _LONGEST, np.inf, np.nan))
+    return jnp.where(excess(still, end) >= 0, found, jnp.where(rough > _TIMES[-2], np.inf, np.nan))
 
 
 def peak(law: Law, params: Params, x: Array, curve: Callable[[Params, Array], Array]) -> Array:
     """Where `curve` has its highest local maximum after `x`, or `x` itself if it only falls from there."""
-    still, end = lax.stop_gradient(dict(params)), horizon(law, params, x)
+    still, times = lax.stop_gradient(dict(params)), _times(law, params, x)
+    end = jnp.minimum(times.end, 2.0**14 * times.typical)
     if law.curves.breaks:  # steps have no peak, so a parabola through three years stands in
         ages = jnp.floor(x) + 0.5 + np.arange(float(YEARS))
     else:

@@ -24,6 +24,8 @@ class Parameter:
             value taken from the data.
         fixed: The value at which the parameter is held unless it is named in `free=`.
         age: Whether it is a true age, so that the law's functions receive it less the origin.
+        time: The power of time in its unit: 1 for an age, −1 for a rate. If it is not 0, the bounds and the guess are
+            those for humans in years, and are scaled to data with lives of another length or in another unit.
     """
 
     lower: float = 0.0
@@ -33,6 +35,7 @@ class Parameter:
     guess: Range | None = None
     fixed: float | None = None
     age: bool = False
+    time: int = 0
 
     def __post_init__(self) -> None:
         if self.link not in ("log", "identity", "logit"):
@@ -45,6 +48,14 @@ class Parameter:
     def near(self, low: float, high: float) -> "Parameter":
         """The same domain, searched between `low` and `high`."""
         return replace(self, guess=(low, high))
+
+    def scaled(self, year: float) -> "Parameter":
+        """The domain for data in which `year` plays the part of a human year."""
+        factor = year**self.time
+        if factor == 1:
+            return self
+        guess = self.guess and (self.guess[0] * factor, self.guess[1] * factor)
+        return replace(self, lower=self.lower * factor, upper=self.upper * factor, guess=guess)
 
 
 POSITIVE = Parameter()

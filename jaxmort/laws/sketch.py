@@ -9,11 +9,15 @@ from jaxmort.numerics import folded, log, total
 
 
 class Sketch(NamedTuple):
-    """Deaths and exposures at ages `x`. Unused cells have neither; rates come as one death per 1/rate of exposure."""
+    """Deaths and exposures at ages `x`. Unused cells have neither; rates come as one death per 1/rate of exposure.
+
+    `year` is 1 for humans in years. In other data it is the time that plays a year's part, for starts that need one.
+    """
 
     x: Array
     deaths: Array
     exposure: Array
+    year: Any = 1.0
 
     @property
     def youngest(self) -> Array:
@@ -30,7 +34,7 @@ class Sketch(NamedTuple):
     def between(self, low: Any, high: Any) -> "Sketch":
         """The cells in a range of ages. The others keep a trace of weight, which decides if the range is empty."""
         weight = jnp.where((self.x >= low) & (self.x <= high), 1, 1e-12)
-        return Sketch(self.x, self.deaths * weight, self.exposure * weight)
+        return self._replace(deaths=self.deaths * weight, exposure=self.exposure * weight)
 
     def part(self, low: float, high: float) -> "Sketch":
         """`between`, in fractions of the range of ages."""
@@ -46,13 +50,13 @@ class Sketch(NamedTuple):
 
     def line(self, z: Array | None = None) -> tuple[Array, Array]:
         """Intercept and slope of log rates on `z`, which is age by default, weighted by deaths."""
-        z = self.x if z is None else z
+        z, unit = (self.x, self.year) if z is None else (z, 1.0)
         seen = self.deaths > 0
         y = log(jnp.where(seen, self.deaths / jnp.where(seen, self.exposure, 1), 1))
         weight = self.deaths / total(self.deaths)
         centre, mean = total(weight * z), total(weight * y)
         # The small constant gives a slope of zero where all deaths fall in one cell.
-        slope = total(weight * (z - centre) * (y - mean)) / (total(weight * (z - centre) ** 2) + 1e-9)
+        slope = total(weight * (z - centre) * (y - mean)) / (total(weight * (z - centre) ** 2) + 1e-9 * unit**2)
         return mean - slope * centre, slope
 
     def exponential(self) -> tuple[Array, Array]:
@@ -63,7 +67,7 @@ class Sketch(NamedTuple):
     def senescence(self, old: float = 0.5) -> tuple[Array, Array]:
         """`a` and `b` of a rising hazard a·e^{bx} near the data of the older part of the ages."""
         older = self.part(old, 1)
-        scale = jnp.maximum(self.oldest, 1e-3)
+        scale = jnp.maximum(self.oldest, 1e-3 * self.year)
         b = jnp.clip(older.line()[1], 0.5 / scale, 50 / scale)
         return older.level(jnp.exp(b * self.x)), b
 

@@ -34,7 +34,7 @@ class Grid(NamedTuple):
     layout: Layout
 
 
-def grid(edges: np.ndarray, origin: float, used: np.ndarray) -> Grid:
+def grid(edges: np.ndarray, origin: float, used: np.ndarray, year: float = 1.0) -> Grid:
     """The grid for rows of `Data.edges`. Cells before the first and after the last that is `used` get no width."""
     with np.errstate(invalid="ignore"):
         widths = np.diff(edges)
@@ -50,9 +50,11 @@ def grid(edges: np.ndarray, origin: float, used: np.ndarray) -> Grid:
     closed, is_open = used & ~is_open, used & is_open
     within_years = not np.any(closed & (x[:, 1:] > np.floor(x[:, :-1]) + 1 + 1e-9))
     widest = np.max(np.where(closed, widths, 0), initial=0)
-    breaks = 0 if widest <= 1 + 1e-9 else min(5 * int(np.ceil(widest / 5)), 100)
+    limit = year * (1 + 1e-9)
+    breaks = 0 if widest <= limit else min(5 * int(np.ceil(widest / 5)), 100)
+    narrow = np.max(np.where(closed & (widths <= limit), widths, 0)) if breaks and year != 1 else 1
     position = np.where(is_open.any(axis=1), is_open.argmax(axis=1), -1).astype(np.int32)
-    return Grid(x, position, Layout(within_years, breaks, bool(is_open.any())))
+    return Grid(x, position, Layout(within_years, breaks, bool(is_open.any()), float(narrow)))
 
 
 def in_probabilities(data: Data, loss: Loss) -> bool:
@@ -135,14 +137,14 @@ def pseudo_counts(data: Data, weight: np.ndarray) -> Arrays:
     return {"deaths": deaths, "exposure": exposure}
 
 
-def pack(data: Data, loss: Loss, origin: float) -> tuple[Arrays, Arrays, Layout]:
+def pack(data: Data, loss: Loss, origin: float, year: float = 1.0) -> tuple[Arrays, Arrays, Layout]:
     """The arrays with a row per population, those that all share, and the layout of the cells."""
     rows = named(observe(data, loss))
     used = rows["weight"] > 0
     if "first" in rows:  # survivors count from the first cell, even if the loss has no use for it
         used |= np.arange(used.shape[1]) == rows["first"][:, None]
     edges = np.pad(data.edges, ((0, 0), (0, used.shape[1] + 1 - data.edges.shape[1])), constant_values=np.nan)
-    cells = grid(edges, origin, used.any(axis=0, keepdims=True) if len(edges) == 1 else used)
+    cells = grid(edges, origin, used.any(axis=0, keepdims=True) if len(edges) == 1 else used, year)
     arrays = {"edges": cells.edges} | ({"open": cells.open} if cells.layout.open else {})
     if len(edges) == 1:
         return rows, {name: values[0] for name, values in arrays.items()}, cells.layout

@@ -64,9 +64,11 @@ def _check_names(law: Law, parameters: dict[str, Parameter], options: Options, f
         raise InputError(f"{min(both)} has a formula, so it cannot have bounds")
 
 
-def resolve(law: Law, loss: Loss | None, options: Options) -> tuple[Space, dict[str, float | list[float]]]:
+def resolve(
+    law: Law, loss: Loss | None, options: Options, year: float = 1.0
+) -> tuple[Space, dict[str, float | list[float]]]:
     """The space of the free parameters, and the values of the others."""
-    parameters = declared(law, loss)
+    parameters = {name: p.scaled(year) for name, p in declared(law, loss).items()}
     defaults = {name: p.fixed for name, p in parameters.items() if p.fixed is not None and name not in options.free}
     fixed = {name: value for name in parameters if (value := (defaults | options.fixed).get(name)) is not None}
     _check_names(law, parameters, options, dict(fixed))

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
+from jaxmort.data.time_scale import year_of
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Schedule
@@ -94,7 +95,8 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         if isinstance(data, Records)
         else LOSSES[options.loss or ("poisson" if data.kind == "counts" else "log_rate")]
     )
-    space, fixed = resolve(law, loss, options)
+    year = year_of(source)
+    space, fixed = resolve(law, loss, options, year)
     if terms is None:
         terms = formulas.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
     index, groups = _fits(data, options, terms)
@@ -108,7 +110,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         deaths = members["died"] * members["weight"]
     else:
         assert loss is not None
-        members, shared, layout = cells.pack(data, loss, options.origin)
+        members, shared, layout = cells.pack(data, loss, options.origin, year)
         schedule = Schedule(
             law, space.coordinates, loss, options.rate, layout.under(law), cells.in_probabilities(data, loss)
         )
@@ -127,6 +129,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     free = np.array([name in terms.names for name, _ in coefficients.labels], bool)
     shared |= {
         "origin": np.float64(options.origin),
+        "year": np.float64(year),
         "lower": np.where(free, -np.inf, space.lower[parameter_of]),
         "upper": np.where(free, np.inf, space.upper[parameter_of]),
         "reach": space.reach[parameter_of],

@@ -155,7 +155,7 @@ class Problem:
 
     def sketch(self, fits: np.ndarray) -> Batch:
         """What starting values are taken from: the cells of all members of each fit together."""
-        origin = {"origin": self.shared["origin"]}
+        origin = {name: self.shared[name] for name in ("origin", "year")}
         if isinstance(self.data, Records):
             return Batch(self._binned_records, origin).take(fits)
         rows = self.gather(self._counts, fits, ("deaths", "exposure"))

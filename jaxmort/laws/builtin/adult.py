@@ -59,7 +59,7 @@ def _plus_constant(law: Law, name: str, start: Any, source: str, search: int = 1
 
 def _perks_start(sketch: Sketch) -> dict[str, Any]:
     values = _makeham_start(sketch)
-    return {**values, "d": 0.3 * values["a"]}
+    return {**values, "d": 0.3 * values["a"] * sketch.year}
 
 
 def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
@@ -67,7 +67,7 @@ def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
 
 
 def _pole_start(sketch: Sketch) -> dict[str, Any]:
-    pole = 1.1 * sketch.oldest + 2
+    pole = 1.1 * sketch.oldest + 2 * sketch.year
     return {"A": sketch.floor() / 2, "B": 0.0, "I": sketch.level(1 / (pole - sketch.x)) / 2, "N": pole}
 
 
@@ -76,7 +76,7 @@ def _pole(p: Params, x: Array) -> Array:
 
 
 def _weibull_start(sketch: Sketch) -> dict[str, Any]:
-    x = jnp.maximum(sketch.x, 1e-3)
+    x = jnp.maximum(sketch.x, 1e-3 * sketch.year)
     shape = jnp.clip(sketch.line(log(x))[1] + 1, 0.15, 40)
     scale = sketch.oldest * sketch.level(shape / x * power(x / sketch.oldest, shape)) ** (-1 / shape)
     return {"M": scale, "sigma": scale / shape}
@@ -170,13 +170,13 @@ beard = built_in(
     {"a": POSITIVE, "b": SLOPE, "k": NONNEGATIVE},
     hazard=lambda p, x: p["a"] * _logistic(p["b"], p["k"] * p["a"], x),
     cumulative_hazard=lambda p, x: p["a"] * _logistic_growth(p["b"], p["k"] * p["a"], x),
-    start=lambda sketch: {**_rising_start(sketch), "k": 0.3},
+    start=lambda sketch: {**_rising_start(sketch), "k": 0.3 * sketch.year},
     search=1,
     formula="μ = a e^{bx}/(1 + k a e^{bx})",
     ages="50+",
     source="Beard (1971)",
 )
-beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3}, beard.source)
+beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3 * s.year}, beard.source)
 
 _PERKS = {"a": POSITIVE, "b": SLOPE, "c": NONNEGATIVE, "d": NONNEGATIVE}
 perks = built_in(
@@ -251,7 +251,7 @@ quadratic = built_in(
 )
 
 # Without a limit the pole often recedes for ever, towards a polynomial that the law cannot reach.
-_POLE = Parameter(0, 200)
+_POLE = Parameter(0, 200, time=1)
 
 van_der_maen = built_in(
     "van_der_maen",
@@ -277,7 +277,7 @@ van_der_maen_2 = built_in(
 
 strehler_mildvan = built_in(
     "strehler_mildvan",
-    {"a": POSITIVE, "b": SLOPE, "v": NONNEGATIVE.near(1e-3, 1)},
+    {"a": POSITIVE, "b": SLOPE, "v": Parameter(zero=True, guess=(1e-3, 1), time=-1)},
     hazard=lambda p, x: p["a"] * jnp.exp(p["b"] * x - p["v"] * growth(-p["b"], x)),
     start=lambda sketch: {**_rising_start(sketch), "v": 0.0},
     search=8,

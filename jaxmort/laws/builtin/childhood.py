@@ -8,7 +8,7 @@ from jax import Array
 from jaxmort.laws.builtin.adult import growth
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import built_in
-from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE
+from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import exprel, log1p, power
 
@@ -19,7 +19,8 @@ def _falling_start(sketch: Sketch) -> dict[str, Any]:
 
 
 def _power_start(sketch: Sketch) -> dict[str, Any]:
-    return {"a": sketch.level(1 / (sketch.x + 0.1)), "b": 1.0, "c": 0.1, "d": 0.0}
+    shift = 0.1 * sketch.year
+    return {"a": sketch.level(1 / (sketch.x + shift)), "b": 1.0, "c": shift, "d": 0.0}
 
 
 def _shifted_power(p: Params, x: Array) -> Array:
@@ -36,7 +37,7 @@ def _opperman_cumulative(p: Params, x: Array) -> Array:
     return 2 * p["A"] * (root - 1) - p["B"] * x + 2 / 3 * p["C"] * (root**3 - 1)
 
 
-_SHIFT = POSITIVE.near(1e-3, 3)
+_SHIFT = Parameter(guess=(1e-3, 3), time=1)
 
 opperman = built_in(
     "opperman",

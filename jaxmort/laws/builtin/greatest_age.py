@@ -38,7 +38,7 @@ def _modified_cumulative(p: Params, x: Array) -> Array:
 def _modified_start(sketch: Sketch) -> dict[str, Any]:
     # The slope of ln μ grows towards the limit, so b starts below the Gompertz slope.
     a, b = sketch.senescence(0)
-    return {"a": 3 * a, "b": 0.6 * b, "omega": 1.3 * sketch.oldest + 2}
+    return {"a": 3 * a, "b": 0.6 * b, "omega": 1.3 * sketch.oldest + 2 * sketch.year}
 
 
 def _mitra_cumulative(p: Params, x: Array) -> Array:
@@ -51,8 +51,8 @@ def _mitra_hazard(p: Params, x: Array) -> Array:
 
 
 def _mitra_start(sketch: Sketch) -> dict[str, Any]:
-    shape = {"m": 0.2, "n": 2.0, "alpha": 1.2 * sketch.oldest + 6}
-    return {"A": sketch.level(_mitra_hazard({"A": 1.0, **shape}, jnp.maximum(sketch.x, 0.1))), **shape}
+    shape = {"m": 0.2, "n": 2.0, "alpha": 1.2 * sketch.oldest + 6 * sketch.year}
+    return {"A": sketch.level(_mitra_hazard({"A": 1.0, **shape}, jnp.maximum(sketch.x, 0.1 * sketch.year))), **shape}
 
 
 demoivre = built_in(
@@ -60,7 +60,7 @@ demoivre = built_in(
     {"omega": Parameter(age=True)},
     hazard=_before("omega", lambda p, x: 1 / (p["omega"] - x)),
     cumulative_hazard=_before("omega", _used),
-    start=lambda sketch: {"omega": 1.1 * sketch.oldest + 6},
+    start=lambda sketch: {"omega": 1.1 * sketch.oldest + 6 * sketch.year},
     search=1,
     formula="μ = 1/(w − x), w = omega − origin",
     ages="historical interest",

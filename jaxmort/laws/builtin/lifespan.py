@@ -16,8 +16,8 @@ from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import named, summed, term
 from jaxmort.numerics import failure, log, log1p, power
 
-_DECLINE = Parameter(0.01, 20, guess=(0.1, 8))
-_PEAK = Parameter(10, 50, "identity", guess=(14, 50))
+_DECLINE = Parameter(0.01, 20, guess=(0.1, 8), time=-1)
+_PEAK = Parameter(10, 50, "identity", guess=(14, 50), time=1)
 
 
 def _infancy(sketch: Sketch) -> Array:
@@ -25,17 +25,18 @@ def _infancy(sketch: Sketch) -> Array:
 
 
 def _hump_height(sketch: Sketch) -> Array:
-    return 0.5 * sketch.between(18, 30).level()
+    return 0.5 * sketch.between(18 * sketch.year, 30 * sketch.year).level()
 
 
 def _siler_start(sketch: Sketch) -> dict[str, Any]:
     a2, b2 = sketch.senescence()
-    return {"a1": 2 * _infancy(sketch), "b1": 1.5, "c": 0.7 * sketch.floor(), "a2": a2, "b2": b2}
+    return {"a1": 2 * _infancy(sketch), "b1": 1.5 / sketch.year, "c": 0.7 * sketch.floor(), "a2": a2, "b2": b2}
 
 
 def _thiele_start(sketch: Sketch) -> dict[str, Any]:
     a3, b3 = sketch.senescence()
-    return {"a1": 2 * _infancy(sketch), "b1": 1.5, "a2": _hump_height(sketch), "b2": 0.01, "c": 25, "a3": a3, "b3": b3}
+    hump = {"a2": _hump_height(sketch), "b2": 0.01 / sketch.year**2, "c": 25 * sketch.year}
+    return {"a1": 2 * _infancy(sketch), "b1": 1.5 / sketch.year, **hump, "a3": a3, "b3": b3}
 
 
 def _bell_cumulative(p: Params, x: Array) -> Array:
@@ -46,7 +47,7 @@ def _bell_cumulative(p: Params, x: Array) -> Array:
 _infant = term(negative_gompertz, a="a1", b="b1")
 _bell = built_in(
     "hump",
-    {"a": NONNEGATIVE, "b": Parameter(1e-4, 1, guess=(3e-4, 0.3)), "c": _PEAK},
+    {"a": NONNEGATIVE, "b": Parameter(1e-4, 1, guess=(3e-4, 0.3), time=-2), "c": _PEAK},
     hazard=lambda p, x: p["a"] * jnp.exp(-p["b"] * (x - p["c"]) ** 2 / 2),
     cumulative_hazard=_bell_cumulative,
 )
@@ -84,7 +85,7 @@ def _rogers_planck_start(sketch: Sketch) -> dict[str, Any]:
     a, b = sketch.senescence()
     last = jnp.exp(b * sketch.oldest)
     levels = {"A0": sketch.floor() / 2, "A1": failure(_infancy(sketch)), "A2": 2 * _hump_height(sketch)}
-    return {**levels, "A3": 0.8 * failure(a * last) / last, "A": 1.5, "B": 0.1, "C": 0.3, "D": b, "U": 20.0}
+    return {**levels, "A3": 0.8 * failure(a * last) / last, "A": 1.5, "B": 0.1, "C": 0.3, "D": b, "U": 20 * sketch.year}
 
 
 rogers_planck = built_in(
@@ -150,7 +151,7 @@ def _old(p: Params, x: Array) -> Array:
 def _heligman_pollard_start(sketch: Sketch) -> dict[str, Any]:
     a, b = sketch.senescence()
     child = {"A": sketch.between(1, 4).level() * 1.5, "B": 0.03, "C": 0.12}
-    hump = {"D": _hump_height(sketch), "E": 8.0, "E1": 8.0, "E2": 8.0, "F": 22.0}
+    hump = {"D": _hump_height(sketch), "E": 8.0, "E1": 8.0, "E2": 8.0, "F": 22 * sketch.year}
     return {**child, **hump, "G": a, "H": jnp.exp(b), "K": 1.0}
 
 

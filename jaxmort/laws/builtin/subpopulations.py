@@ -15,7 +15,9 @@ from jaxmort.laws.sums import named
 from jaxmort.numerics import log, softplus
 
 _component = named(
-    gompertz, "gompertz", {"a": Parameter(0, 20, guess=(1e-6, 5)), "b": Parameter(0, 1, "identity", guess=(0, 0.35))}
+    gompertz,
+    "gompertz",
+    {"a": Parameter(0, 20, guess=(1e-6, 5), time=-1), "b": Parameter(0, 1, "identity", guess=(0, 0.35), time=-1)},
 )
 
 
@@ -38,14 +40,15 @@ def _carriere(name: str, hump: Law, middle: str) -> Law:
     def start(sketch: Sketch) -> dict[str, Any]:
         a, b = sketch.senescence()
         old = {"b3": b, "M3": jnp.maximum(log(b / a), 0.1) / b}
-        shares = {"rho1": jnp.minimum(2 * sketch.part(0, 0).level(), 0.5), "rho2": 0.02}
-        return {"M1": 2.0, "sigma1": 5.0, "M2": 25.0, "sigma2": 8.0, **old, **shares}
+        shares = {"rho1": jnp.minimum(2 * sketch.part(0, 0).level() * sketch.year, 0.5), "rho2": 0.02}
+        young = {"M1": 2, "sigma1": 5, "M2": 25, "sigma2": 8}
+        return {key: years * sketch.year for key, years in young.items()} | old | shares
 
     ranges = {"M1": (0.3, 30), "sigma1": (1, 60), "M2": (15, 60), "sigma2": (3, 25)}
     return named(
         mix(weibull, hump, gompertz_modal),
         name,
-        {key: POSITIVE.near(*span) for key, span in ranges.items()},
+        {key: Parameter(guess=span, time=1) for key, span in ranges.items()},
         start,
         search=24,
         formula=f"S = rho1·weibull + rho2·{middle} + (1 − rho1 − rho2)·gompertz_modal",
@@ -71,7 +74,7 @@ def _hannerz_hump(p: Params, x: Array) -> Array:
 
 def _hannerz_start(sketch: Sketch) -> dict[str, Any]:
     a, b = sketch.senescence()
-    infant = jnp.minimum(sketch.part(0, 0).level(), 0.5)
+    infant = jnp.minimum(sketch.part(0, 0).level() * sketch.year, 0.5)
     level = log(1.4 * infant / (1 - infant))
     # The log odds pass zero near the median age at death, and at the oldest ages their slope is the hazard.
     median = jnp.maximum(log(0.7 * b / a), 1) / b
@@ -79,7 +82,8 @@ def _hannerz_start(sketch: Sketch) -> dict[str, Any]:
     usual = {"a0": level, "a2": bend, "a3": 0.5 * a, "c": b, "a4": 5.0, "a5": 140.0, "alpha": 0.99}
     # A second kind of optimum, with a slow exponential and a negative a2, is the better one in a quarter of tables.
     slow = {"a0": level - 1.3, "a2": -0.2 * b**2, "a3": 0.35 * b, "c": 0.28 * b, "a4": 0.0, "a5": 110.0, "alpha": 0.75}
-    return {"a1": 0.3} | {name: jnp.array([usual[name], slow[name]]) for name in usual}
+    values = {name: jnp.array([usual[name], slow[name]]) for name in usual}
+    return values | {"a1": 0.3 * sketch.year, "a5": values["a5"] * sketch.year}
 
 
 _HANNERZ = {"a0": REAL, "a1": NONNEGATIVE, "a2": REAL, "a3": POSITIVE, "c": POSITIVE}
@@ -97,7 +101,7 @@ hannerz = built_in(
 
 hannerz_hump = built_in(
     "hannerz_hump",
-    {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": POSITIVE.near(5, 400), "alpha": SHARE.near(0.4, 0.999)},
+    {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": Parameter(guess=(5, 400), time=1), "alpha": SHARE.near(0.4, 0.999)},
     cumulative_hazard=_hannerz_hump,
     start=_hannerz_start,
     search=48,
