@@ -6,7 +6,7 @@ so keeps the whole surrounding loop from being vectorised.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import wraps
+from functools import reduce, wraps
 from typing import Any
 
 import jax
@@ -17,6 +17,9 @@ from jax import Array, lax
 from jaxmort.programs.tracing import is_plain, on_cpu
 
 Unary = Callable[[Any], Array]
+
+VECTOR_WIDTH = 8  # numbers that the widest registers hold
+LONGEST_FOLDED = 128
 
 
 def floating(x: Any) -> Array:
@@ -48,6 +51,18 @@ def _needs_care(x: Array) -> bool:
 def once(x: Array) -> Array:
     """`x`, and its derivatives, computed once. XLA's CPU compiler would repeat their arithmetic for every use."""
     return lax.optimization_barrier(x) if namespace(x) is jnp and _needs_care(x) else x
+
+
+def folded(combine: Callable[[Array, Array], Array], x: Array) -> Array:
+    """A short vector as `VECTOR_WIDTH` partial results. XLA would reduce it one number after another."""
+    if not (_needs_care(x) and x.ndim == 1 and len(x) % VECTOR_WIDTH == 0 and 0 < len(x) <= LONGEST_FOLDED):
+        return x
+    return once(reduce(combine, list(once(x).reshape(-1, VECTOR_WIDTH))))
+
+
+def total(x: Array) -> Array:
+    """The sum of a vector."""
+    return jnp.sum(folded(jnp.add, x))
 
 
 def _differentiated_as(reference: Unary, function: Unary) -> Unary:
@@ -154,31 +169,3 @@ def stirling_remainder(inverse: Array) -> Array:
     z = 1 / jnp.where(small, 0.1, inverse)
     exact = log_gamma(z) - (z - 0.5) * log(z) + z - math.log(2 * math.pi) / 2
     return jnp.where(small, _stirling_series(jnp.where(small, inverse, 0)), exact)
-
-
-def gauss_legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
-def _rule_from_zero() -> tuple[np.ndarray, np.ndarray]:
-    """A rule on [0, 1] that bears a singularity at 0: tanh-sinh on the first eighth, then Gauss-Legendre panels."""
-    step = 1 / 7
-    t = np.arange(-27, 22) * step
-    u = np.pi * np.sinh(t)
-    first = 1 / (1 + np.exp(-u)), step * np.pi * np.cosh(t) / (2 + 2 * np.cosh(u))
-    nodes, weights = gauss_legendre(8)
-    return (
-        np.concatenate([first[0], *(nodes + k for k in range(1, 8))]) / 8,
-        np.concatenate([first[1], *([weights] * 7)]) / 8,
-    )
-
-
-FROM_ZERO = _rule_from_zero()
-
-
-def integrate(function: Unary, start: Any, width: Array, rule: tuple[np.ndarray, np.ndarray]) -> Array:
-    """The integrals of an elementwise function from `start` to `start + width`."""
-    nodes, weights = (part.astype(width.dtype).reshape(-1, *[1] * width.ndim) for part in rule)
-    return width * jnp.sum(weights * function(start + width * nodes), axis=0)

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.collector import collector_paused
 from jaxmort.errors import InputError
-from jaxmort.plots.selection import Estimates, Populations
+from jaxmort.plots.selection import Estimates, Selection
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +44,8 @@ def axes(ax: Any) -> "Axes":
 
 
 def new_panels(count: int, size: tuple[float, float], columns: int = 1, **shared: Any) -> list["Axes"]:
-    from matplotlib import pyplot
+    with collector_paused():
+        from matplotlib import pyplot
 
     figure, grid = pyplot.subplots(
         -(-count // columns), columns, figsize=size, layout="constrained", squeeze=False, **shared
@@ -85,7 +87,7 @@ def legend(ax: "Axes") -> None:
         ax.legend(frameon=False, fontsize="small")
 
 
-def styles(populations: Populations) -> list[dict[str, Any]]:
+def styles(populations: Selection) -> list[dict[str, Any]]:
     """Each population's colour and label: a hue for each series, darker with time, where there are few of both."""
     from matplotlib.colors import to_rgb
 

@@ -1,5 +1,6 @@
-"""From data to the arrays that a loss compares: edges, observed values `y` and weights `w`."""
+"""From data to the arrays that a loss compares."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,13 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
 from jaxmort.engine.batches import Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
+from jaxmort.engine.observations import Cells, named
+from jaxmort.engine.runner import on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
 from jaxmort.remedies import option
+
+_WORTH_THREADS = 2**18  # cells, whose copies take milliseconds
 
 
 def padded_size(cells: int) -> int:
@@ -29,7 +34,7 @@ class Grid(NamedTuple):
     layout: Layout
 
 
-def grid(edges: np.ndarray, origin: float, used: np.ndarray) -> Grid:
+def grid(edges: np.ndarray, origin: float, used: np.ndarray, year: float = 1.0) -> Grid:
     """The grid for rows of `Data.edges`. Cells before the first and after the last that is `used` get no width."""
     with np.errstate(invalid="ignore"):
         widths = np.diff(edges)
@@ -45,9 +50,11 @@ def grid(edges: np.ndarray, origin: float, used: np.ndarray) -> Grid:
     closed, is_open = used & ~is_open, used & is_open
     within_years = not np.any(closed & (x[:, 1:] > np.floor(x[:, :-1]) + 1 + 1e-9))
     widest = np.max(np.where(closed, widths, 0), initial=0)
-    breaks = 0 if widest <= 1 + 1e-9 else min(5 * int(np.ceil(widest / 5)), 100)
+    limit = year * (1 + 1e-9)
+    breaks = 0 if widest <= limit else min(5 * int(np.ceil(widest / 5)), 100)
+    narrow = np.max(np.where(closed & (widths <= limit), widths, 0)) if breaks and year != 1 else 1
     position = np.where(is_open.any(axis=1), is_open.argmax(axis=1), -1).astype(np.int32)
-    return Grid(x, position, Layout(within_years, breaks, bool(is_open.any())))
+    return Grid(x, position, Layout(within_years, breaks, bool(is_open.any()), float(narrow)))
 
 
 def in_probabilities(data: Data, loss: Loss) -> bool:
@@ -82,12 +89,12 @@ def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return deaths, at_risk, (at_risk > 0) & (deaths <= at_risk) & np.isfinite(widths)
 
 
-def observe(data: Data, loss: Loss) -> Arrays:
-    """`y` and `w` by population and cell, both zero in the cells that the loss cannot use; `first` if it needs it."""
-    extra = {}
+def observe(data: Data, loss: Loss) -> Cells:
+    """The cells of every population, without their edges."""
+    first = None
     with np.errstate(all="ignore"):
         if loss.counts:
-            y, w, usable = _counts(data, loss)
+            observed, weight, usable = _counts(data, loss)
         else:
             closed = np.isfinite(np.diff(data.edges))
             if loss.target == "rate":
@@ -95,18 +102,22 @@ def observe(data: Data, loss: Loss) -> Arrays:
             else:
                 q = probabilities(data)
                 first = np.argmax(np.isfinite(data.values.get("lx", q)), axis=1).astype(np.int32)
-                total, extra = _cumulative_hazards(data, q, first), {"first": first}
+                total = _cumulative_hazards(data, q, first)
                 before = np.concatenate([np.zeros((len(q), 1)), total[:, :-1]], axis=1)
                 before[np.arange(len(q)), first] = 0
                 value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
-            y, w = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
-            usable = np.isfinite(y) & np.isfinite(w) & (w > 0)
-    size, unusable, arrays = usable.shape[1], np.divmod(np.flatnonzero(~usable), usable.shape[1]), {}
-    for name, values in (("y", y), ("w", w)):
-        arrays[name] = aligned_zeros((len(data), padded_size(size)))
-        arrays[name][:, :size] = values
-        arrays[name][unusable] = 0
-    return arrays | extra
+            observed, weight = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
+            usable = np.isfinite(observed) & np.isfinite(weight) & (weight > 0)
+    tasks = [partial(_padded, values, usable) for values in (observed, weight)]
+    observed, weight = on_every_core(tasks) if usable.size > _WORTH_THREADS else [task() for task in tasks]
+    return Cells(observed, weight, first=first)
+
+
+def _padded(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    size = usable.shape[1]
+    result = aligned_zeros((len(usable), padded_size(size)))
+    np.copyto(result[:, :size], values, where=True if usable.all() else usable)
+    return result
 
 
 def countable_cells(data: Data) -> np.ndarray:
@@ -115,25 +126,25 @@ def countable_cells(data: Data) -> np.ndarray:
     return np.broadcast_to(cells, len(data))
 
 
-def pseudo_counts(data: Data, w: np.ndarray) -> Arrays:
+def pseudo_counts(data: Data, weight: np.ndarray) -> Arrays:
     """Deaths and exposures for starting values under least squares, which give each usable cell the same weight."""
-    deaths, exposure = np.zeros_like(w), np.zeros_like(w)
+    deaths, exposure = np.zeros_like(weight), np.zeros_like(weight)
     with np.errstate(all="ignore"):
-        observed = rates(data)
-        usable = (w[:, : observed.shape[1]] > 0) & (observed > 0) & np.isfinite(observed)
-        deaths[:, : observed.shape[1]] = usable
-        exposure[:, : observed.shape[1]] = np.where(usable, 1 / observed, 0)
+        m = rates(data)
+        usable = (weight[:, : m.shape[1]] > 0) & (m > 0) & np.isfinite(m)
+        deaths[:, : m.shape[1]] = usable
+        exposure[:, : m.shape[1]] = np.where(usable, 1 / m, 0)
     return {"deaths": deaths, "exposure": exposure}
 
 
-def pack(data: Data, loss: Loss, origin: float) -> tuple[Arrays, Arrays, Layout]:
+def pack(data: Data, loss: Loss, origin: float, year: float = 1.0) -> tuple[Arrays, Arrays, Layout]:
     """The arrays with a row per population, those that all share, and the layout of the cells."""
-    rows = observe(data, loss)
-    used = rows["w"] > 0
+    rows = named(observe(data, loss))
+    used = rows["weight"] > 0
     if "first" in rows:  # survivors count from the first cell, even if the loss has no use for it
         used |= np.arange(used.shape[1]) == rows["first"][:, None]
     edges = np.pad(data.edges, ((0, 0), (0, used.shape[1] + 1 - data.edges.shape[1])), constant_values=np.nan)
-    cells = grid(edges, origin, used.any(axis=0, keepdims=True) if len(edges) == 1 else used)
+    cells = grid(edges, origin, used.any(axis=0, keepdims=True) if len(edges) == 1 else used, year)
     arrays = {"edges": cells.edges} | ({"open": cells.open} if cells.layout.open else {})
     if len(edges) == 1:
         return rows, {name: values[0] for name, values in arrays.items()}, cells.layout

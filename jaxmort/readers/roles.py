@@ -84,7 +84,7 @@ def record_roles(table: Table, options: Options) -> dict[str, str] | None:
     """The columns of individual records, or None if the table is not one."""
     named = {role for role, name in options.columns.items() if name is not None}
     asked = bool(named & {"entry", "exit", "event"})
-    if not asked and named - {"weight"}:
+    if not asked and named - {"weight", "sampling_weight"}:
         return None
     found = Candidates(table, options)
     if not asked and ("exposure" in found or "event" not in found):

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.frailty import with_frailty
-from jaxmort.laws.law import Law, Params, built_in
+from jaxmort.laws.hazards import Params
+from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import add, named
@@ -58,7 +59,7 @@ def _plus_constant(law: Law, name: str, start: Any, source: str, search: int = 1
 
 def _perks_start(sketch: Sketch) -> dict[str, Any]:
     values = _makeham_start(sketch)
-    return {**values, "d": 0.3 * values["a"]}
+    return {**values, "d": 0.3 * values["a"] * sketch.year}
 
 
 def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
@@ -66,7 +67,7 @@ def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
 
 
 def _pole_start(sketch: Sketch) -> dict[str, Any]:
-    pole = 1.1 * sketch.oldest + 2
+    pole = 1.1 * sketch.oldest + 2 * sketch.year
     return {"A": sketch.floor() / 2, "B": 0.0, "I": sketch.level(1 / (pole - sketch.x)) / 2, "N": pole}
 
 
@@ -75,10 +76,15 @@ def _pole(p: Params, x: Array) -> Array:
 
 
 def _weibull_start(sketch: Sketch) -> dict[str, Any]:
-    x = jnp.maximum(sketch.x, 1e-3)
+    x = jnp.maximum(sketch.x, 1e-3 * sketch.year)
     shape = jnp.clip(sketch.line(log(x))[1] + 1, 0.15, 40)
     scale = sketch.oldest * sketch.level(shape / x * power(x / sketch.oldest, shape)) ** (-1 / shape)
     return {"M": scale, "sigma": scale / shape}
+
+
+def _weibull_aft_start(sketch: Sketch) -> dict[str, Any]:
+    start = _weibull_start(sketch)
+    return {"scale": start["M"], "shape": start["M"] / start["sigma"]}
 
 
 def _location_start(sketch: Sketch) -> dict[str, Any]:
@@ -164,13 +170,13 @@ beard = built_in(
     {"a": POSITIVE, "b": SLOPE, "k": NONNEGATIVE},
     hazard=lambda p, x: p["a"] * _logistic(p["b"], p["k"] * p["a"], x),
     cumulative_hazard=lambda p, x: p["a"] * _logistic_growth(p["b"], p["k"] * p["a"], x),
-    start=lambda sketch: {**_rising_start(sketch), "k": 0.3},
+    start=lambda sketch: {**_rising_start(sketch), "k": 0.3 * sketch.year},
     search=1,
     formula="μ = a e^{bx}/(1 + k a e^{bx})",
     ages="50+",
     source="Beard (1971)",
 )
-beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3}, beard.source)
+beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3 * s.year}, beard.source)
 
 _PERKS = {"a": POSITIVE, "b": SLOPE, "c": NONNEGATIVE, "d": NONNEGATIVE}
 perks = built_in(
@@ -205,8 +211,8 @@ steffensen = built_in(
 martinelle = built_in(
     "martinelle",
     {**_PERKS, "k": NONNEGATIVE},
-    hazard=lambda p, x: perks._hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
-    cumulative_hazard=lambda p, x: perks._cumulative(p, x) + p["k"] * growth(p["b"], x),
+    hazard=lambda p, x: perks.curves.hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
+    cumulative_hazard=lambda p, x: perks.curves.cumulative(p, x) + p["k"] * growth(p["b"], x),
     start=lambda sketch: (lambda v: {**v, "k": 0.1 * v["a"], "d": 3 * v["d"]})(_perks_start(sketch)),
     formula="μ = (c + a e^{bx})/(1 + d e^{bx}) + k e^{bx}",
     ages="30+",
@@ -245,12 +251,12 @@ quadratic = built_in(
 )
 
 # Without a limit the pole often recedes for ever, towards a polynomial that the law cannot reach.
-_POLE = Parameter(0, 200)
+_POLE = Parameter(0, 200, time=1)
 
 van_der_maen = built_in(
     "van_der_maen",
     {**quadratic.parameters, "I": NONNEGATIVE, "N": _POLE},
-    cumulative_hazard=lambda p, x: quadratic._cumulative(p, x) + _pole(p, x),
+    cumulative_hazard=lambda p, x: quadratic.curves.cumulative(p, x) + _pole(p, x),
     start=lambda sketch: {**_pole_start(sketch), "C": 0.0},
     search=8,
     formula="μ = A + Bx + Cx² + I/(N − x)",
@@ -271,7 +277,7 @@ van_der_maen_2 = built_in(
 
 strehler_mildvan = built_in(
     "strehler_mildvan",
-    {"a": POSITIVE, "b": SLOPE, "v": NONNEGATIVE.near(1e-3, 1)},
+    {"a": POSITIVE, "b": SLOPE, "v": Parameter(zero=True, guess=(1e-3, 1), time=-1)},
     hazard=lambda p, x: p["a"] * jnp.exp(p["b"] * x - p["v"] * growth(-p["b"], x)),
     start=lambda sketch: {**_rising_start(sketch), "v": 0.0},
     search=8,
@@ -290,6 +296,18 @@ weibull = built_in(
     start=_weibull_start,
     search=1,
     formula="S = exp(−(x/M)^{M/sigma})",
+    ages="childhood, or 40+",
+    source="Weibull (1951)",
+)
+
+weibull_aft = built_in(
+    "weibull_aft",
+    {"scale": POSITIVE, "shape": POSITIVE},
+    hazard=lambda p, x: p["shape"] / p["scale"] * power(x / p["scale"], p["shape"] - 1),
+    cumulative_hazard=lambda p, x: power(x / p["scale"], p["shape"]),
+    start=_weibull_aft_start,
+    search=1,
+    formula="S = exp(−(x/scale)^shape)",
     ages="childhood, or 40+",
     source="Weibull (1951)",
 )

@@ -7,7 +7,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from test_joint import poisson_glm
+from peers import poisson_glm
 
 import jaxmort as jm
 from jaxmort.engine import joint, large
@@ -18,7 +18,7 @@ FORMULAS = {"a": "smoker + born", "b": "smoker"}
 
 
 def is_large(fit):
-    return large.is_large(fit._problem.objective, fit._problem.batch(np.array([0])))
+    return large.is_large(fit.solved.problem.objective, fit.solved.problem.batch(np.array([0])))
 
 
 def gompertz_lives(count, seed=0):
@@ -142,6 +142,7 @@ def test_a_large_fit_reports_what_goes_wrong(lives, fit):
     assert jm.fit("gompertz", immortal, formulas=FORMULAS).stats["undetermined"].item().startswith("a")
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_large_fit_stops_on_a_bound(lives):
     """With b held at its bound, a is the deaths over the integral of e^{bx}."""
     fit = jm.fit("gompertz", lives, bounds={"b": (0, 0.05)})
@@ -191,5 +192,5 @@ def test_the_solvers_columns_come_from_one_qr_of_the_whole_table():
     problem = prepare(jm.laws.get("constant"), jm.read(table), Options(formulas={"c": "C(dose, contr.poly)"}))
     weight = table[["weight"]].to_numpy() / np.sqrt(11_992)
     whole = np.column_stack([problem.terms.matrices["c"] * weight, weight])
-    r = np.linalg.qr(np.pad(whole, ((0, problem.groups.slots[0] - len(row)), (0, 0))), mode="r")
+    r = np.linalg.qr(np.pad(whole, ((0, problem.groups.padded_sizes[0] - len(row)), (0, 0))), mode="r")
     np.testing.assert_allclose(problem.design.transform[0] @ r[:4, :4], np.eye(4), atol=1e-12)

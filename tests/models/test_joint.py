@@ -3,21 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from peers import poisson_glm
 from scipy import special, stats
 
 import jaxmort as jm
 
 OPTIONS = {"ages": (60, 89), "rate": "midpoint"}
-
-
-def poisson_glm(design, deaths, exposure):
-    """Coefficients and standard errors by iteratively reweighted least squares."""
-    mean = deaths + 0.5
-    for _ in range(30):
-        root = np.sqrt(mean)
-        beta = np.linalg.lstsq(design * root[:, None], root * (np.log(mean / exposure) + deaths / mean - 1))[0]
-        mean = exposure * np.exp(design @ beta)
-    return beta, np.linalg.norm(np.linalg.pinv(design * np.sqrt(mean)[:, None]), axis=1)
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +50,7 @@ def test_splines_for_each_sex_and_their_bootstrap(denmark):
     assert len(boot.params) == 78 * 300
 
 
+@pytest.mark.usefixtures("engine")
 def test_by_pools_populations_and_a_fit_that_lacks_a_level_says_so(denmark):
     two = denmark.select(year=[2011, 2012])
     np.testing.assert_allclose(
@@ -125,6 +117,7 @@ def test_records_recover_a_frailty_model(lives):
     assert fit.residuals("martingale").shape == (len(lives), 1)
 
 
+@pytest.mark.usefixtures("engine")
 def test_a_constant_hazard_is_deaths_over_exposure_with_weights_and_age_limits(lives):
     few = lives[:200].assign(weight=np.arange(200) % 3, family=np.arange(200) // 2)
     time = (few["exit"].clip(65, 85) - few["entry"].clip(65, 85)) @ few["weight"]
@@ -166,3 +159,18 @@ def test_a_standard_must_cover_the_ages(denmark):
         jm.relational("brass", men)
     with pytest.warns(jm.FitWarning, match="life_expectancy is undefined"):
         jm.fit(law, men, rate="midpoint").predict("life_expectancy")
+
+
+@pytest.mark.parametrize("formula", ["sex", "year + sex", "town + size + rich + town", "grade+code"])
+def test_plain_sums_give_what_formulaic_gives(formula):
+    from formulaic import model_matrix
+
+    from jaxmort.problems import formulas
+
+    table = pd.DataFrame({"sex": list("mfmfm"), "year": range(5), "town": list("cbacb"), "size": np.linspace(0, 1, 5)})
+    table["rich"], table["code"] = table["year"] > 2, pd.Categorical([3, 1, 2, 3, 1])
+    table["grade"] = pd.Categorical(["low", "high"] * 2 + ["low"], ["low", "high"], ordered=True)
+    terms, expected = formulas.build({"a": formula}, table), model_matrix(formula, table)
+    assert terms.names["a"] == list(expected.columns)
+    np.testing.assert_array_equal(terms.matrices["a"], expected.to_numpy(float))
+    np.testing.assert_array_equal(formulas.encode(terms, table[3:])["a"], expected.to_numpy(float)[3:])
