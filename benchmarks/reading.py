@@ -41,13 +41,12 @@ def records(rows, rng):
 
 
 def write(kind, rows, path):
-    table = KINDS[kind][0](rows, np.random.default_rng(0))
-    table.to_csv(path, index=False)
-    return float(table[KINDS[kind][1]].sum())
+    KINDS[kind][0](rows, np.random.default_rng(0)).to_csv(path, index=False)
 
 
-def with_pandas(path):
-    return timed(lambda: pd.read_csv(path))[1]
+def with_pandas(kind, path):
+    table, seconds = timed(lambda: pd.read_csv(path))
+    return seconds, float(table[KINDS[kind][1]].sum())
 
 
 def with_jaxmort(path):
@@ -64,14 +63,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, nargs="+", default=[1_000_000, 10_000_000])
     parser.add_argument("--repeats", type=int, default=3, help="the quickest of this many reads counts")
+    parser.add_argument("--folder", help="where to keep the files between runs; by default they are not kept")
     asked, checks = parser.parse_args(), {}
     print("| Table | Rows | MB | pandas, s | jaxmort, s | Ratio | Peak, MB |\n|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "table.csv"
         for kind in KINDS:
             for rows in asked.rows:
-                deaths = in_fresh_process(write, kind, rows, path)
-                theirs = min(in_fresh_process(with_pandas, path) for _ in range(asked.repeats))
+                path = Path(asked.folder or folder) / f"{kind} {rows}.csv"
+                if not path.exists():
+                    in_fresh_process(write, kind, rows, path)
+                theirs, deaths = min(in_fresh_process(with_pandas, kind, path) for _ in range(asked.repeats))
                 ours, peak, read = min(in_fresh_process(with_jaxmort, path) for _ in range(asked.repeats))
                 size, ratio = path.stat().st_size / 2**20, ours / theirs
                 print(f"| {kind} | {rows:,} | {size:.0f} | {theirs:.2f} | {ours:.2f} | {ratio:.1f} | {peak:,.0f} |")

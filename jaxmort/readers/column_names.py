@@ -1,6 +1,7 @@
 """Taking the heading of a column apart: `Males` over `2020` over `qx`, or `deaths_female`, or `Employee mx`."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -93,9 +94,18 @@ def _take_quantity(text: str, options: Options) -> tuple[str, str]:
     return max(known, key=lambda split: len(split[0]), default=("", text))
 
 
+def _as_plain_year(text: str) -> str:
+    """A spreadsheet may format the years of a header as it does the figures below: `2,010` or `2.01E+03`."""
+    numeral = unicodedata.normalize("NFKC", text)
+    if re.fullmatch(r"[12]\.\d+[eE]\+?0*3", numeral):
+        numeral = f"{float(numeral):g}"
+    numeral = re.sub(r"^([12])[,. '](\d{3})$", r"\1\2", numeral)
+    return numeral if as_year(numeral) else text
+
+
 def read_cell(text: str, options: Options, sexes: Mapping[str, str] | None = None) -> Heading:
     """The heading in one cell. `sexes` has the cells that the rest of their row shows to be sexes."""
-    text = text.strip()[:200]
+    text = _as_plain_year(text.strip()[:200])
     if sexes and text in sexes and not options.role_named(text):
         return Heading(keys={"sex": sexes[text]}, words=("",))
     # "Total deaths" is one name, unless there are deaths of each sex beside it.

@@ -151,7 +151,8 @@ def _header_among(rows: Sequence[Row], run: Sequence[int], figures: Row, options
         chosen.append(i)
     for i in [i for i in reversed(run) if i < core][: _DEEPEST - len(chosen)]:
         stacks = _stacks(rows, chosen)
-        apart = i + 1 < chosen[0] and not _repeated(stacks)
+        # An empty row ends the header, unless the row above it is indented or is needed to tell columns apart.
+        apart = i + 1 < chosen[0] and bool(rows[i][0]) and not _repeated(stacks)
         if apart or not _joins_from_above(rows[i], figures, stacks, rank, options):
             break
         chosen.insert(0, i)

@@ -39,8 +39,8 @@ def read(
         by: The columns that name the populations. By default they are the usual ones (country, sex, year, ...) and
             as few others as tell repeated ages apart; individual records have none. `"file"` is each file's name.
         columns: The column for a role, where its name is unusual or there is a choice: `age`, `width`, `deaths`,
-            `exposure`, `at_risk`, `mx`, `qx`, `lx`, `entry`, `exit`, `event`, `weight`, `sampling_weight`. None leaves a role
-            unfilled. In a table with a row per indicator, the name may be an indicator's.
+            `exposure`, `at_risk`, `mx`, `qx`, `lx`, `entry`, `exit`, `event`, `weight`, `sampling_weight`.
+            None leaves a role unfilled. In a table with a row per indicator, the name may be an indicator's.
         quantity: What a table with a column per year, sex or group holds: `mx`, `qx`, `lx`, `deaths` or `exposure`.
             In a table that has several of them, the one to read.
         per: 1000 if `mx` or `qx` is per 1,000, and so on.

@@ -13,7 +13,6 @@ from functools import cache, cached_property
 from typing import Any
 
 from jaxmort.errors import InputError
-from jaxmort.readers import formats
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import Rows
 from jaxmort.readers.raw_table import Table
@@ -79,6 +78,7 @@ class Format:
 @cache
 def known_formats() -> list[Format]:
     """Every format, in the order in which they are tried."""
+    formats = importlib.import_module(f"{__package__}.formats")
     modules = [f"{formats.__name__}.{module.name}" for module in pkgutil.iter_modules(formats.__path__)]
     return sorted((importlib.import_module(name).FORMAT for name in modules), key=lambda each: each.turn)
 

@@ -352,3 +352,20 @@ def test_a_cluster_gives_the_same_result(run):
         assert "cannot reach a Dask scheduler" in run(f"{line} --scheduler {misspelt}").err
     assert run(f"{line} --out here").status == 0
     assert Path("there/intervals.csv").read_text() == Path("here/intervals.csv").read_text()
+
+
+def test_the_readers_advise_flags(run):
+    Path("wide.csv").write_text("age,2020,2021\n60,12.1,11.8\n61,13.5,13.0\n62+,94.9,94.6\n")
+    assert "--quantity mx, qx or lx" in run("lifetable wide.csv").err
+    assert "--per 1000" in run("lifetable wide.csv --quantity mx").err
+    assert run("lifetable wide.csv --quantity mx --per 1000").status == 0
+
+
+def test_selecting_is_not_advised_when_reading_runs_out_of_memory(run, monkeypatch):
+    def exhausted(*files, **options):
+        raise MemoryError
+
+    monkeypatch.setattr("jaxmort.cli.inputs.read", exhausted)
+    said = run("lifetable large.csv").err
+    assert "out of memory while reading" in said
+    assert "--select" not in said

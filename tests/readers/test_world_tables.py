@@ -134,6 +134,7 @@ TABLES = {
     "keys in each block": ("Males,,,Females,,\nYear,Age,mx,Year,Age,mx\n2020,0,.02,2021,0,.01\n2020,1,.1,2021,1,.2\n", {}, "mx", [0, 1, 2], {(2020, "male"): 0.02, (2021, "female"): 0.01}, ""),
     "title of many words": ("Deaths and exposure by age\nage mx\n60 .01\n61 .02\n", {}, "mx", [60, 61, 62], {(): 0.01}, ""),
     "codes like years": ("Age,A1499,A1500\n60,.01,.02\n61,.02,.03\n", {"quantity": "mx"}, "mx", [60, 61, 62], {"A1499": 0.01, "A1500": 0.02}, ""),
+    "formatted years": (',Males,\n\nAge,"2,010",2.02E+03\n60,.01,.02\n61,.02,.03\n', {"quantity": "mx"}, "mx", [60, 61, 62], {("male", 2010): 0.01, ("male", 2020): 0.02}, ""),
     "units below": ("Age,Death rate\nyears,per 1000\n60,0.5\n61,0.7\n", {}, "mx", [60, 61, 62], {(): 0.0005}, ""),
     "letters": ("Edad,H,M\n60,0.02,0.01\n61,0.03,0.02\n", {"quantity": "qx"}, "qx", [60, 61, 62], BY_SEX, ""),
     "total beside groups": ("age,North,Total\n60,0.02,0.01\n61,0.03,0.02\n", {"quantity": "qx"}, "qx", [60, 61, 62], {"North": 0.02, "Total": 0.01}, ""),

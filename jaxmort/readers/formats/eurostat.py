@@ -15,8 +15,8 @@ from jaxmort.readers.text_tables import read_text
 from jaxmort.readers.typed_numbers import is_number
 
 # The first field of a TSV file holds all the dimensions, as in "freq,sex,age,geo\TIME_PERIOD".
-_TSV_HEADER = re.compile(r"(?:\w+,)+\w+\\\w+ *\t")
-_FLAG = re.compile(rb"(?<=[\d:]) (@?[a-zA-Z]{1,4})(?=\t|\n|$)")
+_TSV_HEADER = re.compile(r'^"?(?:\w+,)+\w+\\\w+"? *([\t;,])', re.MULTILINE)
+_FLAG = re.compile(rb"(?<=[\d:]) @?[a-zA-Z]{1,4}(?=\t|\n|$)")
 _FLAG_COLUMN = "OBS_FLAG"
 _BOOKKEEPING = ["DATAFLOW", "LAST UPDATE", "STRUCTURE", "STRUCTURE_ID", "STRUCTURE_NAME", "CONF_STATUS", _FLAG_COLUMN]
 _OPEN_AGE = ("Y_OPEN", "Open-ended age class")
@@ -30,13 +30,16 @@ def _report_flags(source: str, flags: pd.Series) -> None:
 
 
 def _read_tsv(content: Content) -> list[Table] | None:
-    if not _TSV_HEADER.match(content.head):
+    if not (found := _TSV_HEADER.search(content.head[:4000])):
         return None
-    # Commas occur only between the dimensions.
-    header, _, body = content.utf8.replace(b",", b"\t").partition(b"\n")
-    _report_flags(content.source, pd.Series([flag.decode() for flag in re.findall(rb"\d ([a-z]+)\b", body)]))
-    text = header + b"\n" + _FLAG.sub(b"", body).replace(b" ", b"")
-    return [replace(read_text(text, content.source, content.name, content.options), decimal=".")]
+    # A spreadsheet may have saved it again with quotes and another separator.
+    text = content.utf8.replace(b'"', b"").replace(found[1].encode(), b"\t")
+    text = re.sub(rb"(?m)^[^\t\n]+", lambda first: first[0].replace(b",", b"\t"), text)
+    _report_flags(
+        content.source, pd.Series([flag.decode() for flag in re.findall(rb"\d ([a-z]{1,4})(?=\t|\n|$)", text)])
+    )
+    table = read_text(_FLAG.sub(b"", text), content.source, content.name, content.options)
+    return [replace(table, frame=table.frame.rename(columns=str.lower), decimal=table.decimal or ".")]
 
 
 def _long(table: Table) -> pd.DataFrame:
@@ -74,7 +77,7 @@ def _with_open_ages(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _adapt(table: Table) -> Table:
     names = table.frame.columns
-    wide = any(re.fullmatch(r"\w+\\(TIME_PERIOD|time)\s*", name) for name in names) and any(map(as_year, names))
+    wide = any(re.fullmatch(r"(?i)\w+\\time(_period)?\s*", name) for name in names) and any(map(as_year, names))
     if "age" not in names or not (wide or {"TIME_PERIOD", "OBS_VALUE"} <= set(names)):
         return table
     frame = _long(table) if wide else table.frame
