@@ -35,21 +35,22 @@ class _NotNumbersError(Exception):
 
 
 class _Plan(NamedTuple):
-    """How to parse: among `width` columns, the positions of the numbers and of the texts that seldom repeat."""
+    """Among `width` columns, those of numbers, of numbers with decimals and of texts that seldom repeat."""
 
     separator: str
     mark: str
     width: int
     numbers: frozenset[int]
+    fractions: frozenset[int]
     identifiers: frozenset[int]
 
 
-def _windows(text: bytes, overlap: int) -> Iterator[np.ndarray]:
+def _windows(text: bytes | memoryview, overlap: int) -> Iterator[np.ndarray]:
     whole = np.frombuffer(text, dtype=np.uint8)
     return (whole[start : start + _WINDOW_BYTES + overlap] for start in range(0, len(whole), _WINDOW_BYTES))
 
 
-def count_byte(text: bytes, character: str) -> int:
+def count_byte(text: bytes | memoryview, character: str) -> int:
     """As `text.count`, several times faster."""
     return sum(int(np.count_nonzero(window == ord(character))) for window in _windows(text, 0))
 
@@ -71,14 +72,16 @@ def _has_codes(text: bytes, separator: str) -> bool:
 
 def _plan(sample: Sequence[Sequence[str]], separator: str, mark: str) -> _Plan:
     numeral = re.compile(rf"-?(0|[1-9]\d{{0,{_LONGEST_WHOLE - 1}}})([{mark}]\d+)?([eE][-+]?\d+)?", re.ASCII)
-    numbers, identifiers = set(), set()
+    numbers, fractions, identifiers = set(), set(), set()
     for i, column in enumerate(zip(*sample)):
         cells = {cell.strip() for cell in column}.difference(BLANKS)
         if cells and mark != separator and all(map(numeral.fullmatch, cells)):
             numbers.add(i)
+            if any(mark in cell for cell in cells):
+                fractions.add(i)
         elif 2 * len(cells) > len(sample):
             identifiers.add(i)
-    return _Plan(separator, mark, len(sample[0]), frozenset(numbers), frozenset(identifiers))
+    return _Plan(separator, mark, len(sample[0]), frozenset(numbers), frozenset(fractions), frozenset(identifiers))
 
 
 def _read_csv(piece: bytes, plan: _Plan, **settings: Any) -> pd.DataFrame:
@@ -180,13 +183,21 @@ def _pieces(text: bytes, start: int) -> Iterator[slice]:
 
 
 def _parse(text: bytes, start: int, plan: _Plan) -> pd.DataFrame:
-    def parse(lines: slice) -> list[Any]:
-        return _parse_piece(text[lines], plan)
+    pieces = list(_pieces(text, start))
+    ends = np.cumsum([0, *(count_byte(memoryview(text)[lines], "\n") + 1 for lines in pieces)])
+    # Fractions go straight to their place, so that the widest columns are not held twice.
+    fractions = {i: np.empty(ends[-1]) for i in plan.fractions & plan.numbers}
+
+    def parse(number: int) -> list[Any]:
+        parsed = _parse_piece(text[pieces[number]], plan)
+        for i, column in fractions.items():
+            column[ends[number] : ends[number + 1]], parsed[i] = parsed[i], None
+        return parsed
 
     with ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)) as pool:
-        columns = list(zip(*pool.map(parse, _pieces(text, start))))
-    # The pieces of each column are let go as soon as they are joined.
-    return pd.DataFrame({i: _joined(columns.pop(0)) for i in range(plan.width)}, copy=False)
+        parts = list(zip(*pool.map(parse, range(len(pieces)))))
+        columns = pool.map(lambda i: fractions[i] if i in fractions else _joined(parts[i]), range(plan.width))
+        return pd.DataFrame(dict(enumerate(columns)), copy=False)
 
 
 def parse_clean(

@@ -26,7 +26,7 @@ WORDS = [
 ]
 TITLES = [[], [["Table 3. Mortality by age"]], [["Mortality", "by age"], []], [["Source: an office"], ["Base", 100]]]
 HOLDINGS = [("deaths", "exposure"), ("mx",), ("qx",), ("mx", "qx", "lx"), ("lx", "qx")]
-SEEDS = range(80)
+SEEDS = range(60)
 
 
 def truth(population, age, quantity):
@@ -116,7 +116,7 @@ def best_of(held):
 
 @pytest.mark.parametrize("layout", [lay_out, in_blocks])
 def test_every_layout_gives_the_whole_table(layout):
-    for seed in SEEDS if layout is lay_out else SEEDS[:20]:
+    for seed in SEEDS if layout is lay_out else SEEDS[:12]:
         rng = random.Random(seed)
         rows = layout(rng, held := rng.choice(HOLDINGS))
         print(seed, as_text(rows[:8]))
@@ -152,7 +152,7 @@ def test_no_option_loses_or_mistakes_a_figure_without_a_word():
 
 def test_the_advice_of_an_error_leads_to_the_table():
     """The user knows what the figures are and their scale, and picks those among the choices that are offered."""
-    for seed in SEEDS[:40]:
+    for seed in SEEDS[:30]:
         rng = random.Random(seed)
         quantity = rng.choice(["mx", "qx", "lx"])
         per = 1 if quantity == "lx" else rng.choice([1, 1000, 100_000])

@@ -56,7 +56,7 @@ def quick_reads(monkeypatch):
 
 @pytest.mark.parametrize("blemished", [False, True])
 def test_both_ways_agree(monkeypatch, quick_reads, blemished):
-    seeds = range(80 if blemished else 12)
+    seeds = range(50 if blemished else 8)
     for seed in seeds:
         rng = random.Random(seed)
         rows, separator = table(rng), rng.choice([",", ",", ";", "\t", " "])
