@@ -11,7 +11,7 @@ import typer
 
 from jaxmort import __version__
 from jaxmort.cli import console, interrupts
-from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty, grouped, option
+from jaxmort.cli.flags import Covariance, Model, Output, Running, Source, Uncertainty, grouped, option
 from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError
 
@@ -113,12 +113,13 @@ def compare(
     output: Output,
     model: Model,
     running: Running,
+    covariance: Covariance = None,
 ) -> int:
     """Rank laws in each population by AIC and BIC."""
     from jaxmort.cli.commands import compare_command
 
     with _caching(running):
-        return compare_command.run(laws, source, output, model, running)
+        return compare_command.run(laws, source, output, model, running, covariance)
 
 
 @app.command(

@@ -17,6 +17,11 @@ def option(flag: str, metavar: str | None, description: str, **settings: Any) ->
     return typer.Option(flag, metavar=metavar, help=description, show_default=False, **settings)
 
 
+Covariance = Annotated[
+    Text, option("--covariance", "KIND", "The variance assumed: model, or quasi or sandwich for overdispersion.")
+]
+
+
 @dataclass(frozen=True)
 class Source:
     """What to read."""
@@ -95,14 +100,17 @@ class Uncertainty:
     ] = None
     until: Annotated[float | None, option("--until", "AGE", "The end of a life expectancy or an annuity.")] = None
     interest: Annotated[float | None, option("--interest", "RATE", "An annuity's yearly rate, such as 0.03.")] = None
-    covariance: Annotated[
-        str, option("--covariance", "KIND", "Standard errors: model (default); quasi or sandwich for overdispersion.")
-    ] = "model"
+    covariance: Covariance = None
     bootstrap: Annotated[
         int, option("--bootstrap", "N", "Take the intervals from N replicates of each fit.", min=0)
     ] = 0
     bootstrap_kind: Annotated[
-        Text, option("--bootstrap-kind", "KIND", "parametric (default), observed, residual, or individuals.")
+        Text,
+        option(
+            "--bootstrap-kind",
+            "KIND",
+            "parametric, residual or wild, by default as --covariance; observed; individuals.",
+        ),
     ] = None
     cluster: Annotated[Text, option("--cluster", "COLUMN", "Resample records with the same value together.")] = None
     seed: Annotated[int, option("--seed", "N", "The seed of the bootstrap; by default 0.", min=0)] = 0

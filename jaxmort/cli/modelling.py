@@ -28,7 +28,7 @@ def built_law(text: str, model: Model) -> Law:
     return law if model.mixture is None else mixture(law, model.mixture)
 
 
-def fit_options(source: Source, model: Model, covariance: str = "model") -> dict[str, Any]:
+def fit_options(source: Source, model: Model, covariance: str | None = None) -> dict[str, Any]:
     """The options that define a fit, checked as far as they can be before the data are read."""
     fixed = notation.assignments("--fixed", model.fixed, "b=0.1")
     values = {name: notation.numbers("--fixed", text) for name, text in fixed.items()}
@@ -47,8 +47,7 @@ def fit_options(source: Source, model: Model, covariance: str = "model") -> dict
         "by": notation.names(model.fit_by) if model.fit_by else None,
         "search": model.search,
         "max_iterations": model.max_iterations,
-        "covariance": covariance,
-    }
+    } | ({} if covariance is None else {"covariance": covariance})
     Options(**options)
     return options
 

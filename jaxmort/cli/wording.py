@@ -16,7 +16,6 @@ _FEATURES = {
     "fit.stats": "stats.csv (from --out)",
     "boot.stats": "stats.csv (from --out)",
     "fit.bootstrap()": "--bootstrap",
-    "fit.bootstrap(kind='residual')": "--bootstrap-kind residual",
     "jm.frailty": "--frailty",
     "data.select": "--select",
 }

@@ -4,8 +4,7 @@ A covariance is a pair of matrices for each fit; see `engine.ridges`.
 """
 
 import math
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator
 from statistics import NormalDist
 from typing import Any
 
@@ -14,46 +13,19 @@ import numpy as np
 from jax import Array
 
 from jaxmort.checks import confidence_level
-from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
+from jaxmort.engine.batches import Arrays
 from jaxmort.engine.joint import Joint
-from jaxmort.engine.large import sample, totals
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.ridges import WIDEST, resolved
-from jaxmort.engine.runner import Runner
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, InputError, warn
+from jaxmort.inference.cellwise import LEAST_FREEDOM, Steps, contributions, per_fit
 from jaxmort.inference.quantities import Parameters, from_scale, gradients_of, to_scale
 from jaxmort.inference.queries import Query
 from jaxmort.problems import overdispersion
 from jaxmort.problems.problem import Problem
 from jaxmort.remedies import feature, option
-
-
-def per_fit(
-    problem: Problem, function: Callable[..., Any], fits: np.ndarray, *, by_cell: bool = False, **rows: np.ndarray
-) -> Any:
-    """Blocks of `fits`, each with `function(objective, data)` for its fits. `rows` are further arrays by fit.
-
-    The function is a sum over the cells or records, unless it is `by_cell`.
-    """
-    blocks, compute = problem.blocks(fits), apply if by_cell else totals
-
-    def batch(block: np.ndarray) -> Batch:
-        return problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
-
-    def task(block: np.ndarray) -> Any:
-        return compute(function, problem.objective, batch(block), weight=max(problem.size**2 // 16, 1))
-
-    if not blocks:
-        return ()
-    first = batch(blocks[-1][:1])
-    like, pieces = (first, 1) if by_cell else sample(problem.objective, first)
-    compiled = worth_compiling(function, problem.objective, like, pieces * problem.in_units_of(fits, blocks[-1][0]))
-    results = Runner(progress=None, compiled=compiled).map(
-        function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))
-    )
-    return ((block, result) for result, block in zip(results, blocks))
 
 
 def dispersion(problem: Problem, solution: Solution) -> np.ndarray:
@@ -85,11 +57,29 @@ def _hessians(objective: Objective, data: Arrays) -> Array:
 
 
 def _meats(objective: Objective, data: Arrays) -> Array:
-    """Σ score·scoreᵀ, with each cell's score enlarged for its leverage (HC3); a record has next to none."""
     cells = objective.by_cell(data["theta"], data)
-    leverage = 0 if "exit" in data else cells.leverage(data["bread"])[:, None]
-    scores = cells.scores / jnp.maximum(1 - leverage, 1e-3)
-    return scores.T @ (scores * data["sampling_weight"][:, None] if "sampling_weight" in data else scores)
+    if "exit" in data:  # a record has next to no leverage
+        factor = jnp.where(data["people"], data.get("sampling_weight", 1), data["weight"])
+        return cells.scores.T @ (cells.scores * factor[:, None])
+    scores = cells.scores / jnp.maximum(1 - cells.leverage(data["bread"])[:, None], LEAST_FREEDOM) ** data["power"]
+    return scores.T @ scores
+
+
+def meats(problem: Problem, solution: Solution, fits: np.ndarray, power: float = 1) -> Iterator[tuple[np.ndarray, Any]]:
+    """Blocks of `fits`, each with Σ score·scoreᵀ over its independent units.
+
+    A cell's score is divided by this `power` of one less its leverage: 1 for HC3, and a half for HC2.
+    """
+    theta, bread = solution.theta, solution.variances[:, 1]
+    if problem.loss is None:
+        yield from per_fit(problem, _meats, fits, theta=theta, people=problem.counts_people)
+    elif problem.loss.target != "cumulative":
+        yield from per_fit(problem, _meats, fits, theta=theta, bread=bread, power=np.full(len(theta), float(power)))
+    else:
+        for block, cells in contributions(problem, theta, fits):
+            steps = Steps.of(problem.loss, cells, bread[block])
+            scores = steps.influence * (steps.error / (1 - steps.leverage) ** power)[..., None]
+            yield block, np.einsum("fmck,fmcl->fkl", scores, scores)
 
 
 def inverse_hessians(problem: Problem, solution: Solution, flagged: np.ndarray) -> np.ndarray:
@@ -141,7 +131,7 @@ def of_kind(problem: Problem, solution: Solution, inverses: np.ndarray, kind: st
         return inverses * dispersion(problem, solution)[:, None, None, None] if scaled else inverses
     result = inverses.copy()
     fits = np.flatnonzero(np.isfinite(inverses).all(axis=(1, 2, 3)) & (problem.size > 0))
-    for block, meat in per_fit(problem, _meats, fits, theta=solution.theta, bread=solution.variances[:, 1]):
+    for block, meat in meats(problem, solution, fits):
         # No score points along a flat direction, so the difference within the pair is carried over as it is.
         filled = inverses[block, 1] @ meat @ inverses[block, 1]
         flat = inverses[block, 0] - inverses[block, 1]

@@ -8,18 +8,22 @@ from jax import Array, lax
 from numpy.random import Generator
 
 from jaxmort.engine.batches import Arrays
+from jaxmort.inference.cellwise import LEAST_FREEDOM
 from jaxmort.losses import Loss
 
 _POISSON_BELOW = 1e-12  # a dispersion `phi` that the negative binomial's sampler cannot tell from 0
-_LEAST_FREEDOM = 0.01  # one less the leverage, below which a parameter fits a cell on its own and leaves no residual
+_NO_RESIDUAL = 0.01  # one less the leverage, below which a parameter fits a cell on its own and leaves no residual
 _MOST_SKEW = 2  # beyond which the expansion of a residual's mean fails
 _BISECTIONS = 32
+_WILDEST = 3.0  # standard deviations at which the wild bootstrap's normal factors are cut
+_FEW_DEATHS = 10
+_GOLDEN = (1 + 5**0.5) / 2
 
 
 class FittedCells(NamedTuple):
     """`Cells` beside the law's `fitted` values on the loss's scale, and the negative binomial's `phi` in each.
 
-    Only a bootstrap of residuals has the `deviance` and `pearson` residuals and the `leverage`.
+    Only the residual and wild bootstraps have the `deviance` and `pearson` residuals and the `leverage`.
     """
 
     observed: Any
@@ -81,9 +85,48 @@ def residuals(loss: Loss, cells: FittedCells, dispersion: float, rng: Generator,
     """
     residual, mean = cells.deviance if loss.counts else cells.pearson, _mean_residual(loss, cells, dispersion)
     freedom = np.ones(len(residual)) if loss.family == "laplace" or loss.pooled else 1 - cells.leverage
-    pool = ((residual - mean) / np.sqrt(np.maximum(freedom, _LEAST_FREEDOM)))[freedom > _LEAST_FREEDOM]
+    pool = ((residual - mean) / np.sqrt(np.maximum(freedom, _NO_RESIDUAL)))[freedom > _NO_RESIDUAL]
     pool = pool - pool.mean() if len(pool) else np.array([np.nan])
     return pool[(rng.random((count, len(residual))) * len(pool)).astype(int)] + mean
+
+
+def wild_factors(shape: tuple[int, ...], rng: Generator) -> np.ndarray:
+    return rng.standard_normal(shape).clip(-_WILDEST, _WILDEST)
+
+
+def wild(loss: Loss, cells: FittedCells, rng: Generator, count: int) -> Arrays:
+    """`observed` and `weight` with noise in each cell of the size of its own residual, enlarged as in the sandwich.
+
+    The noise is added to what was observed, so that replicates share the data's misfit and with it their Hessian. A
+    count with no room for such noise gets a random weight instead, which gives its score the same mean and variance.
+    """
+    shape, weight = (count, len(cells.weight)), cells.weight
+    mean = cells.fitted
+    if loss.counts:
+        mean = weight * (-np.expm1(-cells.fitted) if loss.family == "binomial" else cells.fitted)
+    plain = loss.family == "laplace" or loss.pooled
+    stretch = np.ones(len(weight)) if plain else 1 / np.maximum(1 - cells.leverage, LEAST_FREEDOM)
+    size, weights = np.abs(cells.observed - mean) * stretch, np.broadcast_to(weight, shape)
+    if loss.family == "laplace":  # only the signs of the residuals count
+        return {"observed": mean + size * rng.choice([-1, 1], shape), "weight": weights}
+    if loss.family == "negative_binomial":
+        # Added noise would double phi. Mammen's (1993) factors keep it, and let it vary.
+        factors = np.where(rng.random(shape) < _GOLDEN / 5**0.5, 1 - _GOLDEN, _GOLDEN)
+        moved = np.maximum(mean + (cells.observed - mean) * stretch * factors, 0)
+        return {
+            "observed": np.where(mean < _FEW_DEATHS, deaths(loss, cells, False, rng, count), moved),
+            "weight": weights,
+        }
+    observed = cells.observed + size * wild_factors(shape, rng)
+    if not loss.counts:
+        return {"observed": observed, "weight": weights}
+    room = np.minimum(cells.observed, weight - cells.observed) if loss.family == "binomial" else cells.observed
+    tight = _WILDEST * size > room
+    factors = np.maximum(rng.gamma(stretch**-2, stretch**2, shape), 1e-9)
+    return {
+        "observed": np.where(tight, cells.observed * factors, observed),
+        "weight": weight * np.where(tight, factors, 1),
+    }
 
 
 def deaths_with_residuals(loss: Loss, data: Arrays) -> Array:

@@ -8,10 +8,12 @@ import pandas as pd
 from jaxmort.data.container import Data
 from jaxmort.data.keys import key_names
 from jaxmort.engine.batches import Arrays
-from jaxmort.errors import InputError
+from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.problems import formulas
 from jaxmort.problems.design import columns_of, distinct
 from jaxmort.problems.problem import Problem, covariates
+
+_FAR = 0.1  # of a covariate's range, beyond its end
 
 
 class Populations(NamedTuple):
@@ -67,13 +69,32 @@ def fitted_populations(problem: Problem) -> Populations:
     return _placed(problem, index, problem.fit_of[member], problem.design.matrix(member), member)
 
 
+def _warn_if_far(problem: Problem, new: pd.DataFrame, fit: np.ndarray) -> None:
+    """Warn of rows whose numbers lie well outside those of their `fit`. The next year of a series is not far."""
+    fitted = covariates(problem.data)
+    for name in problem.terms.variables:
+        if fitted[name].dtype.kind not in "iuf":
+            continue
+        ends = fitted[name].groupby(problem.fit_of).agg(["min", "max", "nunique"]).reindex(fit)
+        (low, high, count), values = ends.to_numpy(float).T, new[name].to_numpy(float)
+        margin = (high - low) * np.maximum(_FAR, 1 / np.maximum(count - 1, 1))
+        if (beyond := np.maximum(low - values, values - high) - margin * (1 + 1e-9)).max() > 0:
+            row = beyond.argmax()
+            warn(
+                f"{name}={values[row]:g} lies far outside the {low[row]:g} to {high[row]:g} that were fitted. The "
+                "result assumes that the formula holds there, and its interval allows for no change of trend: it is "
+                "not a forecast.",
+                FitWarning,
+            )
+
+
 def new_populations(problem: Problem, new: Any) -> Populations:
     """Rows of covariates under every fit, or under those whose keys they hold."""
     if not problem.terms.names:
         raise InputError("new= gives covariates for the formulas of a joint fit, and this fit has none")
     if not isinstance(new, pd.DataFrame):
         new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
-    matrices = formulas.encode(problem.terms, new)
+    matrices = formulas.encode(problem.terms, covariates(problem.data), new)
     keys = key_names(problem.index)
     fits = problem.index.to_frame(index=False)[keys].assign(_fit=np.arange(len(problem.index)))
     common = [key for key in keys if key in new]
@@ -82,6 +103,7 @@ def new_populations(problem: Problem, new: Any) -> Populations:
     if len(lost := np.setdiff1d(rows["_row"], pairs["_row"])):
         raise InputError(f"no fit has the keys of row {lost[0] + 1} of new=")
     fit, names = pairs["_fit"].to_numpy(), [name for name in pairs if name not in ("_fit", "_row")]
+    _warn_if_far(problem, pairs, fit)
     matrix = np.hstack(columns_of(problem.space.coordinates.free, matrices, len(new)))[pairs["_row"].to_numpy()]
     member = np.unique(problem.fit_of, return_index=True)[1][fit]
     return _placed(problem, pairs.set_index(names).index if names else problem.index[fit], fit, matrix, member)

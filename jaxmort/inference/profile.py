@@ -104,13 +104,13 @@ def _limits(pulled: _Pulled, batch: Batch, search: Arrays) -> Arrays:
 def profile_limits(
     problem: Problem, query: Query, solution: Solution, estimate: np.ndarray, guesses: np.ndarray, rises: np.ndarray
 ) -> list[np.ndarray]:
-    """Both limits by population and entry. `guesses` are half-widths, and `rises` of the objective by fit."""
+    """Both limits by population and entry. Each has a guess of its half-width, and a rise of the objective."""
     populations, by_age = query.populations, isinstance(query.quantity, Curve)
     with np.errstate(all="ignore"):
         centre = to_scale(estimate, query.scales)
     usable = np.isfinite(guesses) & (guesses > 0)
     guesses = np.where(usable, np.minimum(guesses, 10 * np.abs(centre) + 1), 1e-3 * np.abs(centre) + 1e-6)
-    wanted = np.isfinite(centre) & (is_converged(solution.status) & (rises > 0))[populations.fit, None]
+    wanted = np.isfinite(centre) & is_converged(solution.status)[populations.fit, None] & (rises > 0)
     side, population, entry = np.nonzero(np.stack([wanted, wanted]))
     pulled = _Pulled(problem.objective, query.quantity, tuple(query.scales[:1] if by_age else query.scales))
 
@@ -129,7 +129,7 @@ def profile_limits(
         search = {"theta": solution.theta[fit], "value": solution.value[fit]}
         search |= {"centre": centre[who, which], "guess": guesses[who, which], "side": 2.0 * side[jobs] - 1}
         with np.errstate(all="ignore"):
-            return _limits(pulled, batch(jobs), search | {"rise": rises[fit]})
+            return _limits(pulled, batch(jobs), search | {"rise": rises[who, which]})
 
     blocks = problem.blocks(np.arange(len(side)), fit_of=populations.fit[population])
     limits, compiled = np.full((2, *estimate.shape), np.nan), None

@@ -32,6 +32,7 @@ from jaxmort.problems.problem import Problem
 from jaxmort.remedies import option
 
 _CHUNK = 2**18  # numbers that one task computes
+_USURY = 0.25  # a yearly rate of interest that is more likely to be a percentage
 
 
 class Query(NamedTuple):
@@ -170,6 +171,12 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
     if "interest" in options:
         if (interest := number("interest", options["interest"])) <= -1:
             raise InputError(f"interest is a yearly rate such as 0.03, not {interest:g}")
+        if abs(interest) >= _USURY:
+            warn(
+                option("interest", interest)
+                + f" is {interest:.0%} a year; for {interest:g}%, give {interest / 100:g}.",
+                FitWarning,
+            )
         shared["force"] = np.log1p(interest)
     if "frailty" in options:
         shared["frailty"] = np.float64(max(number("frailty", options["frailty"]), 0))

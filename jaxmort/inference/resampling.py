@@ -20,12 +20,15 @@ from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Schedule
 from jaxmort.engine.solution import Solution
 from jaxmort.inference import draws
+from jaxmort.inference.cellwise import Steps, contributions_of
 from jaxmort.losses import Loss
 from jaxmort.problems.cells import observe
 from jaxmort.problems.overdispersion import dispersion
 from jaxmort.problems.problem import Problem
 
-KINDS = ("parametric", "observed", "residual", "individuals")
+KINDS = ("parametric", "observed", "residual", "wild", "individuals")
+# The kind of bootstrap that makes the same assumptions as each kind of covariance.
+KIND_FOR = {"model": "parametric", "quasi": "residual", "sandwich": "wild"}
 
 
 def stream_keys(index: pd.Index, seed: int) -> list[str]:
@@ -50,7 +53,7 @@ class Scheme(NamedTuple):
     clusters: np.ndarray | None = None
 
     def needs_residuals(self, problem: Problem) -> bool:
-        return self.kind == "residual" or (problem.least_squares and self.kind == "parametric")
+        return self.kind in ("residual", "wild") or (problem.least_squares and self.kind == "parametric")
 
 
 # From a fit's position, a stream and a number of replicates to the arrays that they change.
@@ -75,12 +78,20 @@ def _in_place(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     return whole
 
 
+def _wild_steps(observed: np.ndarray, steps: Steps, fit: int, rng: np.random.Generator, count: int) -> Arrays:
+    """The wild bootstrap under a loss on survivors, where the noise of each cell is passed on to the later ones."""
+    size, used = steps.error[fit] / (1 - steps.leverage[fit]), steps.slope[fit] != 0
+    noise = _in_place(size[used] * draws.wild_factors((count, used.sum()), rng), used.ravel())
+    moved = observed[fit] + steps.slope[fit] * np.cumsum(noise.reshape(count, *size.shape), axis=-1)
+    return {"observed": moved.reshape(count, -1)}
+
+
 class Sampler(NamedTuple):
     """Draws replicates for a block of fits.
 
     Attributes:
         counts: For `observed` under least squares, the data of the block's members, padded as in the batch.
-        clusters: For `individuals`, each record's cluster, by fit.
+        clusters, people: For `individuals`, each record's cluster and its number of people, by fit.
     """
 
     kind: str
@@ -91,6 +102,7 @@ class Sampler(NamedTuple):
     dispersion: np.ndarray
     counts: Data | None
     clusters: np.ndarray | None
+    people: np.ndarray | None
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution, scheme: Scheme, fits: np.ndarray) -> "Sampler":
@@ -100,7 +112,9 @@ class Sampler(NamedTuple):
         if scheme.clusters is not None:
             clusters = problem.gather({"cluster": scheme.clusters}, fits)["cluster"]
         spread = dispersion(own.pearson, problem.n[fits] - problem.size)
-        return cls(scheme.kind, problem.loss, problem.objective, problem.batch(fits), own, spread, counts, clusters)
+        people = None if isinstance(data, Data) else problem.gather({"people": data.weight}, fits)["people"]
+        batch = problem.batch(fits)
+        return cls(scheme.kind, problem.loss, problem.objective, batch, own, spread, counts, clusters, people)
 
     def prepared(self) -> Draw:
         """The function that draws, with what all its calls share computed."""
@@ -108,8 +122,12 @@ class Sampler(NamedTuple):
             return self._records
         if self.counts is not None:
             return self._rates_of_counts
+        if self.kind == "wild" and self.loss.target == "cumulative":
+            at = self.batch.plus(theta=self.solution.theta)
+            found = apply(contributions_of, self.objective, at)
+            return partial(_wild_steps, found.observed, Steps.of(self.loss, found, self.solution.variances[:, 1]))
         cells = self._fitted_cells()
-        if self.loss.family == "poisson" and self.kind != "residual":
+        if self.loss.family == "poisson" and self.kind in ("parametric", "observed"):
             # The usual case needs no choice of cells: a mean of 0 takes nothing from the stream.
             means = cells.observed if self.kind == "observed" else cells.fitted * cells.weight
             return lambda fit, rng, count: {"observed": rng.poisson(means[fit], (count, means.shape[1]))}
@@ -137,7 +155,7 @@ class Sampler(NamedTuple):
     def _fitted_cells(self) -> draws.FittedCells:
         at = self.batch.plus(theta=self.solution.theta)
         arrays = {name: at.rows[name] for name in ("observed", "weight")} | apply(_fitted, self.objective, at)
-        if self.kind == "residual":
+        if self.kind in ("residual", "wild"):
             arrays |= apply(_residuals, self.objective, at.plus(bread=self.solution.variances[:, 1]))
         return draws.FittedCells(**{name: values.reshape(at.size, -1) for name, values in arrays.items()})
 
@@ -147,14 +165,19 @@ class Sampler(NamedTuple):
             residual = _in_place(draws.residuals(loss, cells, self.dispersion[fit], rng, count), used)
             fitted, phi = (np.broadcast_to(values[fit], residual.shape) for values in (every.fitted, every.phi))
             return {"residual": residual, "fitted": fitted, "phi": phi}
+        if self.kind == "wild":
+            return {name: _in_place(values, used) for name, values in draws.wild(loss, cells, rng, count).items()}
         if loss.counts:
             return {"observed": _in_place(draws.deaths(loss, cells, self.kind == "observed", rng, count), used)}
         return {"observed": _in_place(draws.noisy_values(loss, cells, self.dispersion[fit], rng, count), used)}
 
     def _records(self, fit: int, rng: np.random.Generator, count: int) -> Arrays:
+        assert self.people is not None
         weight = self.batch.rows["weight"][fit]
-        clusters = None if self.clusters is None else self.clusters[fit, weight > 0]
-        return {"weight": _in_place(draws.record_weights(weight[weight > 0], clusters, rng, count), weight > 0)}
+        used = weight > 0
+        people, clusters = self.people[fit, used], None if self.clusters is None else self.clusters[fit, used]
+        drawn = draws.record_weights(people, clusters, rng, count)
+        return {"weight": _in_place(drawn * (weight[used] / people), used)}
 
     def _rates_of_counts(self, fit: int, rng: np.random.Generator, count: int) -> Arrays:
         """Deaths drawn around those observed, as the loss sees them."""

@@ -9,8 +9,8 @@ import numpy as np
 from jaxmort.checks import one_of
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status, is_converged
+from jaxmort.inference import contradictions, queries
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference import queries
 from jaxmort.inference.populations import Populations, fitted_populations
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem
@@ -49,16 +49,43 @@ class Solved:
         return result
 
     def kind(self, asked: str | None = None) -> str:
-        """The kind of covariance that was asked for, or else the fit's own. Sampling weights need the sandwich."""
-        kind = self.problem.options.covariance if asked is None else one_of("covariance", asked, COVARIANCES)
+        """The kind of covariance that was asked for, or else the fit's own, for errors that are about to be given."""
+        kind = self.own_kind if asked is None else self._allowed(one_of("covariance", asked, COVARIANCES))
+        if kind != self.own_kind or self.problem.least_squares:  # a fit to counts has checked its own
+            self.warn_if_contradicted(kind)
+        return kind
+
+    @property
+    def own_kind(self) -> str:
+        """The fit's kind of covariance, which everything that follows from it takes by default."""
+        return self._allowed(self.problem.options.covariance)
+
+    def _allowed(self, kind: str) -> str:
+        """A likelihood with sampling weights has no variance of its own."""
         return "sandwich" if kind == "model" and "sampling_weight" in self.problem.members else kind
+
+    def warn_if_contradicted(self, kind: str, remedy: str | None = None) -> None:
+        """Say so if the data contradict what this kind of covariance assumes. The usual `remedy` is another kind."""
+        problem = self.problem
+        if problem.loss is None or kind == "sandwich":
+            return
+        if problem.loss.counts:
+            contradictions.of_counts(problem, self.solution, kind, remedy)
+        elif problem.loss.target == "cumulative":
+            contradictions.of_survivors(problem, remedy)
+        elif problem.has_curvature:
+            contradictions.of_squares(problem, self.covariances(kind)[:, 1], self.covariances("sandwich")[:, 1], remedy)
+
+    def inverse_hessians(self) -> np.ndarray:
+        """By fit, the pair of inverses of the objective's Hessian; see `ridges`."""
+        if "inverse" not in self._pairs:
+            self._pairs["inverse"] = covariances.inverse_hessians(self.problem, self.solution, self.undetermined)
+        return self._pairs["inverse"]
 
     def covariances(self, kind: str) -> np.ndarray:
         """By fit, the pair of covariance matrices of the coordinates; see `ridges`."""
-        if "inverse" not in self._pairs:
-            self._pairs["inverse"] = covariances.inverse_hessians(self.problem, self.solution, self.undetermined)
         if kind not in self._pairs:
-            self._pairs[kind] = covariances.of_kind(self.problem, self.solution, self._pairs["inverse"], kind)
+            self._pairs[kind] = covariances.of_kind(self.problem, self.solution, self.inverse_hessians(), kind)
         return self._pairs[kind]
 
     def query(self, quantity: Any, ages: Any = None, **options: Any) -> queries.Query:

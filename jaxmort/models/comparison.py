@@ -10,11 +10,16 @@ from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.keys import product_index
 from jaxmort.errors import InputError
+from jaxmort.inference import design_effects
+from jaxmort.inference.covariance import dispersion, is_scaled
+from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.law import Law
 from jaxmort.models.law_fitting import fit as fit_law
+from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem
 from jaxmort.readers.reading import read
+from jaxmort.remedies import option
 from jaxmort.results.fit_result import Fit
 
 
@@ -64,18 +69,52 @@ def _table(fits: Mapping[str, Fit], level: str, columns: Mapping[str, np.ndarray
     return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
 
 
+def _common_kind(fits: Sequence[Solved], asked: str | None) -> str:
+    """The kind of covariance that was asked for, or else that among the fits' own which assumes least."""
+    largest = max(fits, key=lambda each: each.problem.size)
+    kind = largest.kind(asked or max((each.own_kind for each in fits), key=COVARIANCES.index))
+    is_scaled(largest.problem, kind)  # refuses a kind that the loss lacks
+    if kind == "sandwich" and not largest.problem.has_curvature:
+        raise InputError("the absolute loss has no sandwich covariance; use " + option("covariance", "model"))
+    return kind
+
+
+def _criteria(fits: Sequence[Solved], kind: str, columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """AIC and BIC for data that vary `scale` times as much as the likelihood assumes; see docs/fitting.md."""
+    loglik, problem = columns["loglik"], fits[0].problem
+    best = np.argmax(np.where(columns["converged"], loglik, -np.inf), axis=1)[:, None]
+    with np.errstate(all="ignore"):
+        if kind == "quasi":
+            spread = np.column_stack([dispersion(each.problem, each.solution) for each in fits])
+            scale = np.maximum(np.take_along_axis(spread, best, axis=1), 1)
+            penalty = columns["k"] * scale
+        else:
+            total = np.column_stack([design_effects.of_fit(each) for each in fits])
+            if problem.least_squares:  # the log-likelihood is at the best variance, and the objective at 1
+                total /= columns["deviance"] / columns["n"]
+            free = np.column_stack([design_effects.free_coefficients(each) for each in fits])
+            scale = np.take_along_axis(np.where(total > 0, total / free, 1), best, axis=1)
+            penalty = np.where(total > 0, total / free, scale) * columns["k"]
+        return {
+            "aic": (2 * penalty - 2 * loglik) / scale,
+            "bic": (np.log(problem.sample_size)[:, None] * penalty - 2 * loglik) / scale,
+            "scale": np.broadcast_to(scale, loglik.shape),
+        }
+
+
 def compare(laws: Sequence[Any] | Mapping[str, Any], data: Any = None, **options: Any) -> pd.DataFrame:
     """Rank laws within each population by AIC and BIC.
 
     Args:
         laws: A list, or a dict by label, of laws to fit or of fits already made on the same cells with the same loss.
-        data, **options: For laws, the arguments of `jm.fit`.
+        data, **options: For laws, the arguments of `jm.fit`. Finished fits take only `covariance`.
 
     Returns:
         A row per population and law, with each criterion's rank from 1 and its weight. A fit that has not converged
-        has neither.
+        has neither. Under the covariance `"quasi"` or `"sandwich"` the criteria allow for it, with a column `scale`.
     """
     fits = _named(laws, "laws or fits")
+    covariance = options.pop("covariance", None) if data is None else None
     if data is not None:
         data = read(data)
         folder = options.pop("checkpoint", None)
@@ -87,6 +126,10 @@ def compare(laws: Sequence[Any] | Mapping[str, Any], data: Any = None, **options
         raise InputError(f"{', '.join(options)} can be given only together with laws and data")
     _check_comparable(fits)
     columns = _columns(fits, "converged", "status", "n", "k", "loglik", "deviance", "aic", "bic")
+    solved = [fit.solved for fit in fits.values()]
+    kind = _common_kind(solved, covariance)
+    if kind == "sandwich" or (kind == "quasi" and not solved[0].problem.least_squares):
+        columns |= _criteria(solved, kind, columns)
     for name in ("aic", "bic"):
         values = pd.DataFrame(np.where(columns["converged"], columns[name], np.nan))
         weights = np.exp(-values.sub(values.min(axis=1), axis=0) / 2)
@@ -108,24 +151,51 @@ def _on_bound(null: Problem, full: Problem) -> list[str]:
     return names
 
 
-def lr_test(fits: Sequence[Fit] | Mapping[str, Fit], *, against: str = "largest", level: float = 0.95) -> pd.DataFrame:
+def _test(null: Solved, full: Solved, kind: str, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """By fit, the statistic and its p-value, from twice the `gain` in log-likelihood."""
+    from scipy.special import chdtrc, fdtrc
+
+    problem, df = full.problem, full.problem.size - null.problem.size
+    squares = problem.least_squares and problem.has_curvature
+    if (kind == "model" and not squares) or not problem.has_curvature:
+        return gain, chdtrc(df, gain)
+    freedom: Any = df
+    if kind == "sandwich":
+        scale, freedom = design_effects.of_test(null, full)
+    else:
+        scale = dispersion(problem, full.solution)
+    with np.errstate(all="ignore"):
+        statistic = (np.maximum(null.solution.deviance - full.solution.deviance, 0) if squares else gain) / scale
+    if problem.loss is None:
+        return statistic, chdtrc(freedom, statistic * freedom / df)
+    p_value = fdtrc(freedom, problem.n - problem.size, statistic / df)
+    return gain if squares and kind != "sandwich" else statistic, p_value
+
+
+def lr_test(
+    fits: Sequence[Fit] | Mapping[str, Fit],
+    *,
+    against: str = "largest",
+    level: float = 0.95,
+    covariance: str | None = None,
+) -> pd.DataFrame:
     """Likelihood-ratio tests of nested fits. That they are nested is for the caller to know.
 
     Args:
         fits: A list, or a dict by label, of fits on the same cells with the same loss.
         against: Test each model against the `"largest"`, or against the `"next"` one in the order given.
         level: The model marked `selected` has the fewest parameters among those not rejected at this level.
+        covariance: By default that among the fits' own which assumes least.
 
     Returns:
-        A row per fit and model, with `statistic`, `df`, `p_value` and a `note` where the test needs care. If the
-        larger model has `covariance="quasi"`, the statistic is divided by its dispersion and referred to F.
+        A row per fit and model, with `statistic`, `df`, `p_value` and a `note` where the test needs care. The
+        statistic is divided by the larger model's dispersion under `"quasi"`, and by the mean design effect of the
+        tested terms under `"sandwich"`.
     """
-    from scipy.special import chdtrc, fdtrc
-
     named = _named(fits, "fits")
     _check_comparable(named)
     names, problems = list(named), [fit.solved.problem for fit in named.values()]
-    columns = _columns(named, "converged", "n", "k", "loglik", "deviance", "dispersion")
+    columns = _columns(named, "converged", "n", "k", "loglik", "deviance")
     converged, sizes, count = columns.pop("converged"), [problem.size for problem in problems], len(names)
     largest = one_of("choice of against=", against, ["largest", "next"]) == "largest"
     full = np.full(count, np.argmax(sizes)) if largest else np.minimum(np.arange(count) + 1, count - 1)
@@ -138,15 +208,15 @@ def lr_test(fits: Sequence[Fit] | Mapping[str, Fit], *, against: str = "largest"
             "so it is not nested in it; use jm.compare"
         )
 
-    quasi = np.array([problems[m].options.covariance == "quasi" and not problems[m].least_squares for m in full])
-    sound = converged & converged[:, full]
-    statistic = (
-        2 * (columns["loglik"][:, full] - columns["loglik"]) / np.where(quasi, columns.pop("dispersion")[:, full], 1)
-    )
-    worse = statistic < -1e-3
-    statistic = np.where(sound & tested & ~worse, np.maximum(statistic, 0), np.nan)
-    residual_df = (columns["n"] - columns["k"])[:, full]
-    p_value = np.where(quasi, fdtrc(df, residual_df, statistic / np.maximum(df, 1)), chdtrc(df, statistic))
+    solved = [fit.solved for fit in named.values()]
+    kind, sound = _common_kind(solved, covariance), converged & converged[:, full]
+    gain = 2 * (columns["loglik"][:, full] - columns["loglik"])
+    worse = gain < -1e-3
+    gain = np.where(sound & ~worse, np.maximum(gain, 0), np.nan)
+    statistic, p_value = np.full((2, *sound.shape), np.nan)
+    for m in np.flatnonzero(tested):
+        found = _test(solved[m], solved[full[m]], kind, gain[:, m])
+        statistic[:, m], p_value[:, m] = np.where(np.isnan(gain[:, m]), np.nan, found)
 
     bounds = [", ".join(_on_bound(problems[m], problems[full[m]])) for m in range(count)]
     notes = np.array(
@@ -157,6 +227,7 @@ def lr_test(fits: Sequence[Fit] | Mapping[str, Fit], *, against: str = "largest"
         np.where(worse, "the larger model fits worse: not nested, or a local optimum", notes),
         "a fit did not converge",
     )
+    notes = np.where(sound & tested & ~worse & np.isnan(p_value), "the larger model has no standard errors", notes)
     allowed = np.where(tested, p_value >= 1 - confidence_level(level), converged)
     if not largest:  # stepping down stops at the first rejection
         allowed = np.logical_and.accumulate(allowed[:, ::-1], axis=1)[:, ::-1]

@@ -4,11 +4,14 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from jaxmort.inference import contradictions, open_groups
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 from jaxmort.problems import diagnosis
+from jaxmort.problems.defaults import suited
+from jaxmort.problems.intentions import warn_if_unintended
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.resuming import in_stored_frame, runner_for
@@ -31,7 +34,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     formulas: Mapping[str, str] | None = None,
     by: str | Sequence[str] | None = None,
-    covariance: str = "model",
+    covariance: str | None = None,
     search: int | None = None,
     max_iterations: int | None = None,
     optimizer: Any = None,
@@ -47,7 +50,7 @@ def fit(
         law: A name from `jm.laws.names()`, or a `Law`.
         data: What `jm.read` returns, or anything that it reads.
         ages: The first and the last age to use, both included.
-        loss: By default `"poisson"` for counts and `"log_rate"` for rates.
+        loss: By default `"poisson"` for deaths with exposures, `"binomial"` with `at_risk`, and `"log_rate"` for rates.
         origin: The law's x is age less origin.
         rate: A cell's rate under the law: `"auto"` for its mean, or the hazard at its `"midpoint"` or `"start"`.
         fixed: Values at which parameters are held. A list of values gives a fit for each.
@@ -56,7 +59,8 @@ def fit(
         start: Starting values that replace those taken from the data.
         formulas: Covariates on parameters, such as `{"a": "sex"}`. The keys that they name are fitted jointly.
         by: The keys that get separate fits; by default all that no formula names.
-        covariance: The default kind of standard errors: `"model"`, or `"quasi"` or `"sandwich"` for overdispersion.
+        covariance: The variance that errors, bootstraps, tests and comparisons assume: `"model"`, or `"quasi"` or
+            `"sandwich"` for overdispersion. By default `"model"`, but for sampling weights and losses on survivors.
         search: The number of starts for each fit; by default `law.search`.
         max_iterations: The limit for each start.
         optimizer: An optax optimizer in place of the built-in solver.
@@ -69,13 +73,17 @@ def fit(
     """
     given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
     given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start}
-    options = Options(**given, covariance=covariance, search=search, max_iterations=max_iterations)
+    options = Options(**given, search=search, max_iterations=max_iterations)
     law = get(law)
-    problem = prepare(frozen(law), read(data), options)
+    data = read(data)
+    problem = prepare(frozen(law), data, suited(options, data, covariance))
+    warn_if_unintended(problem)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
     problem = in_stored_frame(problem, runner.checkpoint)
     solution = Search(problem, optimizer, runner).run()
     result = Fit(law, Solved(problem, solution))
-    diagnosis.report(problem, result.stats, result.solved.status)
+    diagnosis.report(problem, result.solved.status)
+    open_groups.warn_if_moved(result.solved)
+    contradictions.of_counts(problem, solution, result.solved.own_kind)
     return result

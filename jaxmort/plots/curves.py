@@ -8,7 +8,7 @@ from jaxmort.checks import age_range
 from jaxmort.errors import InputError
 from jaxmort.laws.anatomy import component_names, whose_shares
 from jaxmort.plots import canvas
-from jaxmort.plots.observed import Schedule, closed, middles, schedules
+from jaxmort.plots.observed import Schedule, closed, is_binomial, mean_hazards, middles, schedules
 from jaxmort.plots.selection import Estimates, Selection
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def _points(ax: "Axes", observed: Schedule, span: tuple[float, float], style: di
         return observed.rates
     x, starts = middles(observed.edges), observed.edges[:-1]
     inside = (starts >= span[0]) & (starts < span[1])
-    shown, is_open = inside & (observed.rates > 0), observed.is_open
+    shown, is_open = inside & (observed.rates > 0) & (observed.rates < np.inf), observed.is_open
     marks = {"linestyle": "none", "marker": "o", "color": style["color"], "alpha": style.get("alpha", 0.8)}
     size = 2.8 if len(x) > 30 else 4
     ax.plot(x[shown & ~is_open], observed.rates[shown & ~is_open], markersize=size, markeredgewidth=0, **marks)
@@ -64,7 +64,9 @@ def _points(ax: "Axes", observed: Schedule, span: tuple[float, float], style: di
 
 def _zero_notes(rates: list[np.ndarray]) -> list[str]:
     zeros = sum(int(np.sum(each == 0)) for each in rates)
-    return [f"{zeros:,} rate{'s' * (zeros > 1)} of zero not drawn"] * (zeros > 0)
+    ends = sum(int(np.sum(each == np.inf)) for each in rates)
+    notes = [f"{zeros:,} rate{'s' * (zeros > 1)} of zero not drawn"] * (zeros > 0)
+    return notes + [f"{ends:,} cell{'s' * (ends > 1)} in which all died not drawn"] * (ends > 0)
 
 
 def _fitted_rates(
@@ -77,7 +79,10 @@ def _fitted_rates(
     found: dict[int, Estimates] = {}
     for members in alike.values():
         edges = cells[members[0]]
-        estimates = shown.take(members).estimates("mx", edges[:-1], level, method, width=np.diff(edges))
+        quantity, widths = "qx" if is_binomial(shown) else "mx", np.diff(edges)
+        estimates = shown.take(members).estimates(quantity, edges[:-1], level, method, width=widths)
+        if quantity == "qx":
+            estimates = Estimates(*(mean_hazards(part, widths) for part in estimates))
         found |= {position: estimates.part(row) for row, position in enumerate(members)}
     return [found[position] for position in range(len(cells))]
 
@@ -111,7 +116,7 @@ def rates(
     floor = min((each[each > 0].min(initial=np.inf) for each in seen), default=np.inf) / 1e3
     values = [np.maximum(each.value, floor if np.isfinite(floor) else 0) for each in fitted]
     canvas.frame(ax, [*seen, *values], bands, log=True)
-    ax.set(xlabel="Age", ylabel="Death rate")
+    ax.set(xlabel="Age", ylabel="Mean hazard in the interval" if is_binomial(shown) else "Death rate")
     canvas.legend(ax)
     canvas.caption(ax, shown.title(), [*shown.notes(selected), *shown.band_notes(level, method), *_zero_notes(seen)])
     return ax

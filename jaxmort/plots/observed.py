@@ -66,10 +66,26 @@ def tabulated(populations: Selection, population_of: np.ndarray) -> tuple[np.nda
         present, position = np.unique(population_of[used], return_inverse=True)
         index, keys = pd.Index(present, name="group"), pd.DataFrame({"group": population_of[used]})
         event, weight = problem.spells.died[used], problem.spells.weight[used]
+        if problem.spells.sampling_weight is not None:  # as many deaths as would be as precise without weights
+            weight = weight * weight.sum() / (weight @ problem.spells.sampling_weight[used])
         with quietly():
             counts = Records(index, position, entry[used], leave[used], event, weight, keys).to_counts(edges)
         deaths[present], exposure[present] = counts.values["deaths"], counts.values["exposure"]
     return edges, deaths, exposure
+
+
+def is_binomial(populations: Selection) -> bool:
+    """Whether deaths out of those at risk were fitted. A cell's rate is then its mean hazard, −ln(1 − q)/width."""
+    data = populations.fit.data
+    return (
+        populations.fit.solved.problem.loss_name == "binomial" and isinstance(data, Data) and "at_risk" in data.values
+    )
+
+
+def mean_hazards(q: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Infinite where all die, and NaN in an open cell."""
+    with np.errstate(all="ignore"):
+        return -np.log1p(-q) / np.where(np.isinf(widths), np.nan, widths)
 
 
 def schedules(populations: Selection) -> list[Schedule]:
@@ -81,4 +97,9 @@ def schedules(populations: Selection) -> list[Schedule]:
         return [Schedule(edges, row) for row in deaths / np.where(exposure > 0, exposure, np.nan)]
     data = data.take(populations.rows)
     grids = [row[~np.isnan(row)] for row in np.broadcast_to(data.edges, (len(data), data.edges.shape[1]))]
-    return [Schedule(edges, row[: max(len(edges) - 1, 0)]) for edges, row in zip(grids, rates(data))]
+    seen = rates(data)
+    if is_binomial(populations):
+        cells, widths = populations.fit.solved.problem.cells, np.diff(data.edges)
+        deaths, at_risk = (values[populations.rows, : widths.shape[1]] for values in (cells.observed, cells.weight))
+        seen = mean_hazards(deaths / np.where(at_risk > 0, at_risk, np.nan), widths)
+    return [Schedule(edges, row[: max(len(edges) - 1, 0)]) for edges, row in zip(grids, seen)]

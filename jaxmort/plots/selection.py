@@ -154,4 +154,6 @@ class Selection:
         if level is None or not self.fit.solved.problem.size or not self.converged.any():
             return []
         words = [method.replace("_", "-")] if method else [] if self.bootstrap else ["delta"]
+        kind = self.bootstrap.kind if self.bootstrap else self.fit.solved.own_kind
+        words += [kind] * (kind in ("quasi", "sandwich", "residual", "wild"))
         return [" ".join([f"{100 * level:g}%", *words, *["bootstrap"] * bool(self.bootstrap), "intervals"])]

@@ -2,16 +2,14 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import REASONS, Status, is_converged
-from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWarning, warn
+from jaxmort.errors import DataWarning, FitWarning, InputError, warn
 from jaxmort.laws.catalogue import is_built_in
 from jaxmort.numerics import slope
-from jaxmort.problems.overdispersion import is_overdispersed
 from jaxmort.problems.problem import Problem
 from jaxmort.programs.choice import compiling
 from jaxmort.remedies import either, feature, option
@@ -91,8 +89,8 @@ def failures(status: np.ndarray) -> str:
     )
 
 
-def report(problem: Problem, stats: pd.DataFrame, status: np.ndarray) -> None:
-    """Warn once of failed fits, once of records left out, and once of overdispersion."""
+def report(problem: Problem, status: np.ndarray) -> None:
+    """Warn once of failed fits, and once of records left out."""
     failed, invalid = ~is_converged(status), status == Status.NON_FINITE
     where = _where_invalid(problem, int(invalid.argmax())) if invalid.any() else ""
     if where and np.array_equal(invalid, problem.blocked == Status.RUNNING):
@@ -115,19 +113,3 @@ def report(problem: Problem, stats: pd.DataFrame, status: np.ndarray) -> None:
             f"{idle:,} records have no time at risk and are left out; see left_out in " + feature("fit.stats") + ".",
             DataWarning,
         )
-
-    if problem.loss and problem.loss.family in ("poisson", "binomial") and problem.options.covariance == "model":
-        dispersion = stats["dispersion"].to_numpy()
-        over = ~failed & is_overdispersed(dispersion, problem.n - problem.size)
-        if over.sum() > 0.005 * len(over):
-            warn(
-                f"{over.sum():,} of {len(over):,} fits are overdispersed (median dispersion "
-                f"{np.median(dispersion[over]):.1f}), so their standard errors and intervals are too narrow. Use "
-                + either(
-                    option("covariance", "quasi", "sandwich"),
-                    option("loss", "negative_binomial"),
-                    feature("fit.bootstrap(kind='residual')"),
-                )
-                + ".",
-                OverdispersionWarning,
-            )

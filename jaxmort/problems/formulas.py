@@ -11,6 +11,8 @@ from jaxmort.collector import collector_paused
 from jaxmort.errors import InputError, unknown
 from jaxmort.problems.plain_terms import PlainSum, summed_columns
 
+_WITNESSES = 1000  # fitted rows that are enough to show that a formula treats new rows alike
+
 
 class Terms(NamedTuple):
     """The design of the parameters that have a formula.
@@ -136,8 +138,25 @@ def build(formulas: Mapping[str, str], frame: pd.DataFrame) -> Terms:
     )
 
 
-def encode(terms: Terms, frame: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The matrices for new rows of covariates."""
+def _beside_fitted(parameter: str, terms: Terms, spec: Any, fitted: pd.DataFrame, new: pd.DataFrame) -> np.ndarray:
+    """New rows' values, evaluated together with fitted rows, which must keep theirs.
+
+    They do not if a term looks at a whole column, as `year.mean()` does, and the new rows change what it sees.
+    """
+    for step in dict.fromkeys([max(len(fitted) // _WITNESSES, 1), 1]):
+        both = pd.concat([fitted[terms.variables].iloc[::step], new[terms.variables]], ignore_index=True)
+        values, before = _evaluate(parameter, spec, _plain(both, terms.variables))[0], terms.matrices[parameter][::step]
+        same = (np.abs(values[: len(before)] - before) <= 1e-10 * np.abs(before).max(axis=0)).all(axis=0)
+        if same.all():
+            return values[len(before) :]
+    raise InputError(
+        f"the term {terms.names[parameter][same.argmin()]} of {parameter} depends on the other rows, so new rows would "
+        "get another design. Write the number into the formula, or use center() or scale(), which remember theirs"
+    )
+
+
+def encode(terms: Terms, fitted: pd.DataFrame, frame: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The matrices for new rows of covariates, beside those that were `fitted`."""
     if terms.encoders is None:
         raise InputError(
             "a saved fit's formulas are never evaluated on loading; to predict for new covariates, "
@@ -145,4 +164,12 @@ def encode(terms: Terms, frame: pd.DataFrame) -> dict[str, np.ndarray]:
         )
     _check_columns(terms.variables, frame)
     table = _plain(frame, terms.variables)
-    return {parameter: _evaluate(parameter, spec, table)[0] for parameter, spec in terms.encoders.items()}
+    for name in terms.variables:
+        if pd.api.types.is_numeric_dtype(fitted[name]) and not pd.api.types.is_numeric_dtype(table[name]):
+            raise InputError(f"{name} must be a number, not {table[name].iloc[0]!r}")
+    return {
+        parameter: _evaluate(parameter, spec, table)[0]
+        if isinstance(spec, PlainSum) or not terms.variables
+        else _beside_fitted(parameter, terms, spec, fitted, frame)
+        for parameter, spec in terms.encoders.items()
+    }

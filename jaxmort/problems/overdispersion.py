@@ -14,6 +14,18 @@ def dispersion(pearson: Any, freedom: Any) -> np.ndarray:
         return np.where(freedom > 0.5, pearson / freedom, np.nan)
 
 
+def dispersion_of_sparse(excess: np.ndarray, mean: np.ndarray, chance: Any) -> tuple[np.ndarray, np.ndarray]:
+    """By fit, a dispersion that a lone death in a nearly empty cell does not move, and its degrees of freedom.
+
+    Each squared `excess` of deaths loses the part that follows from the count's skewness (Farrington 1996), and a cell
+    with little variance gets little weight. `chance` is that of dying for a binomial count, and 0 for Poisson's.
+    """
+    variance, axes = mean * (1 - chance), tuple(range(1, mean.ndim))
+    freedom = np.sum(variance / (1 + variance), axis=axes)
+    surplus = np.sum((excess**2 - (1 - 2 * chance) * excess - variance) / (1 + variance), axis=axes)
+    return 1 + surplus / np.maximum(freedom, 1), freedom
+
+
 def is_overdispersed(dispersion: Any, freedom: Any) -> np.ndarray:
     """Beyond chance, by Wilson and Hilferty's cube root of χ², and enough to matter."""
     by_chance = (1 + _ONCE_IN_A_THOUSAND * np.sqrt(2 / (9 * np.maximum(freedom, 1)))) ** 3

@@ -45,6 +45,14 @@ def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Record
     return Data(index, edges, {name: v[rows[first]] for name, v in data.values.items()}, extra)
 
 
+def _with_entry(data: Data | Records, options: Options) -> Data | Records:
+    """The age at entry as a covariate too, if a formula or `by` speaks of it."""
+    named = any("entry" in text.lower() for text in [*options.formulas.values(), *(options.by or [])])
+    if not named or not isinstance(data, Records) or "entry" in data.covariates:
+        return data
+    return replace(data, covariates=data.covariates.assign(entry=data.entry))
+
+
 def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
     if law.form.in_true_ages and options.origin:
         raise InputError("a relational model takes its ages from its standard, so it cannot have an origin")
@@ -89,7 +97,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     """Check and pack. `terms` stands in for the formulas of a loaded fit, whose data are already cut to its ages."""
     if isinstance(source, Data) and options.ages and terms is None:
         source = source.between(*options.ages)
-    data = _swept(source, options.swept) if options.swept else source
+    data = _with_entry(_swept(source, options.swept) if options.swept else source, options)
     loss = (
         None
         if isinstance(data, Records)

@@ -86,6 +86,20 @@ class Problem:
         return Spells.of(self.members)
 
     @property
+    def sample_size(self) -> np.ndarray:
+        """By fit, the cells that are used, or the people that its records stand for."""
+        if self.loss is not None or self.groups is None:
+            return self.n
+        return np.maximum(self.groups.totals(self.spells.weight), 1)
+
+    @cached_property
+    def counts_people(self) -> np.ndarray:
+        """By fit of records, whether all weights are whole. If not, the sandwich and the bootstrap sample rows."""
+        assert isinstance(self.data, Records)
+        assert self.groups is not None
+        return self.groups.totals((self.data.weight != np.rint(self.data.weight)) & self.spells.used) == 0
+
+    @property
     def bounds(self) -> Bounds:
         return Bounds.of(self.shared)
 

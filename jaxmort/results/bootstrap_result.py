@@ -16,7 +16,7 @@ from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.quantities import to_scale, values_of
 from jaxmort.inference.queries import Query
 from jaxmort.inference.refitting import Replicates, refit
-from jaxmort.inference.resampling import KINDS, Scheme
+from jaxmort.inference.resampling import KIND_FOR, KINDS, Scheme
 from jaxmort.problems.diagnosis import failures
 from jaxmort.problems.resuming import runner_for
 from jaxmort.remedies import feature, option
@@ -196,7 +196,7 @@ def bootstrap(
     """See `Fit.bootstrap`."""
     problem, data = fit.solved.problem, fit.data
     replicates, seed = whole("replicates", replicates), whole("seed", seed, 0)
-    default = "individuals" if isinstance(data, Records) else "parametric"
+    default = "individuals" if isinstance(data, Records) else KIND_FOR[fit.solved.own_kind]
     kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
     if isinstance(data, Records):
         if kind != "individuals":
@@ -211,6 +211,10 @@ def bootstrap(
         raise InputError(_kind("observed") + f" needs deaths and exposures, not {data.kind}; use " + _kind("residual"))
     if not problem.size:
         raise InputError("every parameter is fixed, so there is nothing to bootstrap")
+    if problem.loss is not None and (kind != "observed" or problem.loss.counts):
+        assumed = next((covariance for covariance, own in KIND_FOR.items() if own == kind), "model")
+        if problem.least_squares or assumed != fit.solved.own_kind:
+            fit.solved.warn_if_contradicted(assumed, _kind("wild"))
 
     clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta

@@ -15,12 +15,12 @@ from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference import queries
+from jaxmort.inference import design_effects, queries
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
-from jaxmort.remedies import feature, joined, option
+from jaxmort.remedies import feature, joined
 from jaxmort.results import frames
 
 if TYPE_CHECKING:
@@ -130,10 +130,8 @@ class Fit:
         """
         problem, kind = self.solved.problem, self.solved.kind(covariance)
         profile = one_of("method", method, ["delta", "profile"]) == "profile"
-        if profile and (kind == "sandwich" or not problem.has_curvature):
-            raise InputError(
-                "a profile needs a likelihood or least squares, and " + option("covariance", "model", "quasi")
-            )
+        if profile and not problem.has_curvature:
+            raise InputError("a profile needs a likelihood or least squares; use " + feature("fit.bootstrap()"))
         critical = covariances.critical_values(problem, kind, level)
         query = self.solved.query(quantity, ages, **options)
         estimate = self.solved.estimate(query)
@@ -143,10 +141,8 @@ class Fit:
         )
         if not profile or not problem.size:
             return query.intervals(estimate, *covariances.wald_limits(query, estimate, widths))
-        scale = covariances.dispersion(problem, self.solved.solution) if covariances.is_scaled(problem, kind) else 1
-        return query.intervals(
-            estimate, *profile_limits(problem, query, self.solved.solution, estimate, widths, scale * critical**2 / 2)
-        )
+        rises = design_effects.of_quantity(self.solved, query, kind) * critical[query.populations.fit, None] ** 2 / 2
+        return query.intervals(estimate, *profile_limits(problem, query, self.solved.solution, estimate, widths, rises))
 
     def bootstrap(
         self,
@@ -164,9 +160,10 @@ class Fit:
         Args:
             replicates: How many for each fit.
             seed: A whole number, 0 or more.
-            kind: `"parametric"` draws from the fitted model, and is the default; `"observed"` draws around the
-                observed deaths; `"residual"` resamples deviance residuals, and so allows for overdispersion;
-                `"individuals"` resamples records, and is the default for them.
+            kind: By default that of the fit's covariance. `"parametric"`, for `"model"`, draws from the fitted model;
+                `"residual"`, for `"quasi"`, resamples deviance residuals; `"wild"`, for `"sandwich"`, gives each cell
+                noise of the size of its own residual; `"observed"` draws around the observed deaths; `"individuals"`
+                resamples records, and is the only kind for them.
             cluster: For records, a column whose rows are resampled together, such as a person's spells.
             executor, checkpoint, progress: As for `jm.fit`.
         """

@@ -13,7 +13,7 @@ from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import InputError, quietly
-from jaxmort.inference.covariance import per_fit
+from jaxmort.inference.cellwise import per_fit
 from jaxmort.inference.queries import ages_index, fitted_cells
 from jaxmort.inference.solved import Solved
 from jaxmort.losses import Loss
@@ -48,12 +48,16 @@ def stats_table(
     left_out: np.ndarray,
     at_bound: pd.DataFrame,
     undetermined: pd.DataFrame,
+    people: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """The `stats` of any model. `at_bound` and `undetermined` have a column for each parameter."""
+    """The `stats` of any model. `at_bound` and `undetermined` have a column for each parameter.
+
+    For records, BIC counts the `people` that they stand for in place of `n`.
+    """
     with np.errstate(all="ignore"):
         if loss and not loss.counts:  # of normal or Laplace errors at their best scale, less a constant
             loglik = -n * np.log(deviance / n) / (1 if loss.family == "laplace" else 2)
-        bic = k * np.log(n) - 2 * loglik
+        bic = k * np.log(n if people is None else people) - 2 * loglik
     columns = {
         "converged": is_converged(status),
         "status": _STATUSES.take(status),
@@ -88,6 +92,7 @@ def stats(solved: Solved) -> pd.DataFrame:
         left_out=problem.left_out,
         at_bound=pd.DataFrame(solved.at_bound, columns=names),
         undetermined=pd.DataFrame(solved.undetermined, columns=names),
+        people=problem.sample_size,
     )
 
 

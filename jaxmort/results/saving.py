@@ -21,7 +21,7 @@ from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
-from jaxmort.inference.covariance import per_fit
+from jaxmort.inference.cellwise import per_fit
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.solved import Solved
 from jaxmort.laws import recipes

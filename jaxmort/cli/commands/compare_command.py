@@ -35,22 +35,23 @@ def _warn_if_overdispersed(table: pd.DataFrame) -> None:
     if len(best) and (ratio := (best.deviance / (best.n - best.k)).median()) > 2:
         warn(
             f"even the best law's deviance is typically {ratio:.1f} times its degrees of freedom, so AIC and BIC "
-            "favour larger laws and the weights are too sure. Use --loss negative_binomial.",
+            "favour larger laws and the weights are too sure. Use --covariance quasi or sandwich.",
             OverdispersionWarning,
         )
 
 
-def run(names: str, source: Source, output: Output, model: Model, running: Running) -> int:
+def run(names: str, source: Source, output: Output, model: Model, running: Running, covariance: str | None) -> int:
     folder = Folder.of(output, source, ["compare.csv"])
     laws = {name: modelling.built_law(name, model) for name in notation.names([names])}
     if len(laws) < 2:
         raise InputError("name at least two different laws, with commas and no spaces between them: gompertz,makeham")
-    options, data = modelling.fit_options(source, model), inputs.load(source)
+    options, data = modelling.fit_options(source, model, covariance), inputs.load(source)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         # The poorer laws always look overdispersed; only the best one says something about the data.
         warnings.simplefilter("ignore", OverdispersionWarning)
         table = compare({law.name: law for law in laws.values()}, data, **options, **where)
-    if isinstance(data, Data) and data.kind == "counts" and model.loss in (None, "poisson", "binomial"):
+    counts = isinstance(data, Data) and data.kind == "counts" and model.loss in (None, "poisson", "binomial")
+    if counts and "scale" not in table:
         _warn_if_overdispersed(table)
     summary = _summary(table, len(table.index.unique(-1)))
     if folder is not None:

@@ -70,7 +70,7 @@ def run(
     options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
     data, bootstrap = inputs.load(source), None
     with modelling.workplace(running) as where, warnings.catch_warnings():
-        if flags.bootstrap_kind == "residual":  # the remedy that the warning would recommend
+        if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
         fit = fit_law(law, data, **options, **where)
         some = fit.stats["converged"].any()

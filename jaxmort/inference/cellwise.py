@@ -1,0 +1,121 @@
+"""What each cell or record contributes to a fit, brought to the host."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
+from jaxmort.engine.joint import JointSchedules
+from jaxmort.engine.large import sample, totals
+from jaxmort.engine.objective import Objective, Schedule
+from jaxmort.engine.runner import Runner
+from jaxmort.losses import Loss
+from jaxmort.problems.problem import Problem
+
+LEAST_FREEDOM = 1e-3  # one less the leverage of a cell that a parameter fits on its own
+_MOST_LEVERAGE_OF_A_STEP = 0.8  # that of an accumulated error is no projection's, and may pass 1
+
+
+def per_fit(
+    problem: Problem, function: Callable[..., Any], fits: np.ndarray, *, by_cell: bool = False, **rows: np.ndarray
+) -> Any:
+    """Blocks of `fits`, each with `function(objective, data)` for its fits. `rows` are further arrays by fit.
+
+    The function is a sum over the cells or records, unless it is `by_cell`.
+    """
+    blocks, compute = problem.blocks(fits), apply if by_cell else totals
+
+    def batch(block: np.ndarray) -> Batch:
+        return problem.batch(block).plus(**{name: values[block] for name, values in rows.items()})
+
+    def task(block: np.ndarray) -> Any:
+        return compute(function, problem.objective, batch(block), weight=max(problem.size**2 // 16, 1))
+
+    if not blocks:
+        return ()
+    first = batch(blocks[-1][:1])
+    like, pieces = (first, 1) if by_cell else sample(problem.objective, first)
+    compiled = worth_compiling(function, problem.objective, like, pieces * problem.in_units_of(fits, blocks[-1][0]))
+    results = Runner(progress=None, compiled=compiled).map(
+        function.__name__.strip("_"), lambda i: partial(task, blocks[i]), list(map(len, blocks))
+    )
+    return ((block, result) for result, block in zip(results, blocks))
+
+
+class Contributions(NamedTuple):
+    """Of data by age: arrays by fit, member and cell.
+
+    Attributes:
+        observed, weight, fitted: As the loss sees them; see `Cells`.
+        pearson: The Pearson residual.
+        roots: Also by coordinate, the vector whose outer product is the cell's information.
+    """
+
+    observed: Any
+    weight: Any
+    fitted: Any
+    pearson: Any
+    roots: Any
+
+    def through_fit(self, left: np.ndarray, right: np.ndarray, bread: np.ndarray) -> np.ndarray:
+        """leftᵀ·bread·right for each cell, with a matrix for each fit."""
+        return np.sum(left @ bread[:, None] * right, axis=-1)
+
+    def leverage(self, bread: np.ndarray) -> np.ndarray:
+        """How far each cell draws the fit to itself, from the inverse of the information."""
+        return self.through_fit(self.roots, self.roots, bread)
+
+
+def contributions_of(objective: Schedule | JointSchedules, data: Arrays) -> Contributions:
+    """A kernel."""
+    cells, shape = objective.by_cell(data["theta"], data), (-1, data["weight"].shape[-1])
+    parts = data["observed"], data["weight"], objective.fitted(data["theta"], data)[0], cells.pearson
+    roots = jnp.reshape(cells.roots, (*shape, cells.roots.shape[-1]))
+    return Contributions(*(jnp.reshape(part, shape) for part in parts), roots)  # type: ignore[call-arg]
+
+
+def contributions(problem: Problem, theta: np.ndarray, fits: np.ndarray) -> Iterator[tuple[np.ndarray, Contributions]]:
+    """Blocks of `fits`, each with its contributions."""
+    return per_fit(problem, contributions_of, fits, by_cell=True, theta=theta)
+
+
+def roots_of(objective: Objective, data: Arrays) -> Any:
+    """A kernel: by cell or record and by coordinate, the vector whose outer product is the information."""
+    return objective.by_cell(data["theta"], data).roots
+
+
+class Steps(NamedTuple):
+    """The independent errors under a loss on survivors: one in the hazard of each cell, which all later cells inherit.
+
+    Attributes:
+        error, leverage: By fit, member and cell, the observed less the fitted hazard, and its pull on the fit.
+        slope: The change in the value compared for a unit of cumulative hazard.
+        influence: Also by coordinate, the score of a unit of error.
+    """
+
+    error: np.ndarray
+    leverage: np.ndarray
+    slope: np.ndarray
+    influence: np.ndarray
+
+    @classmethod
+    def of(cls, loss: Loss, cells: Contributions, bread: np.ndarray) -> "Steps":
+        with np.errstate(all="ignore"):
+            slope = {"survival": -cells.fitted, "log": np.exp(-cells.fitted), "logit": -1 - np.exp(cells.fitted)}[
+                loss.link
+            ]
+        used = (cells.weight > 0) & (np.abs(slope) > 1e-100) & np.isfinite(slope)
+        slope = np.where(used, slope, 0)
+        # A cell that is left out repeats the one before it, so that its step joins the next.
+        last = np.maximum.accumulate(np.where(used, np.arange(used.shape[-1]), 0), axis=-1)
+
+        def steps(values: np.ndarray) -> np.ndarray:
+            hazards = np.where(used[..., None], values / np.where(used, slope, 1)[..., None], 0)
+            return np.diff(np.take_along_axis(hazards, last[..., None], axis=2), axis=2, prepend=0)
+
+        influence = np.cumsum((cells.roots * slope[..., None])[:, :, ::-1], axis=2)[:, :, ::-1]
+        leverage = cells.through_fit(steps(cells.roots), influence, bread).clip(0, _MOST_LEVERAGE_OF_A_STEP)
+        return cls(steps(cells.pearson[..., None])[..., 0], leverage, slope, influence)

@@ -1,0 +1,86 @@
+"""Warnings for a kind of covariance whose assumption the data contradict."""
+
+import numpy as np
+
+from jaxmort.engine.solution import Solution
+from jaxmort.engine.status import is_converged
+from jaxmort.errors import FitWarning, OverdispersionWarning, warn
+from jaxmort.inference.cellwise import contributions
+from jaxmort.inference.covariance import dispersion
+from jaxmort.problems.overdispersion import dispersion_of_sparse, is_overdispersed
+from jaxmort.problems.problem import Problem
+from jaxmort.remedies import either, option
+
+_BY_CHANCE = 0.005  # the share of many fits that may be flagged although nothing is wrong
+_COMMON = 0.1  # the share of fits from which a milder fault is worth a warning
+_SPARSE = 1 / 3  # the share of cells without a death
+_NARROWER = 0.8  # a dispersion that shortens an interval by a tenth
+_CELLS_PER_FREEDOM = 3  # a sandwich rests on the cells at the ends, and is as noisy as a variance from this many fewer
+_SANDWICH = option("covariance", "sandwich")
+_TOO_SURE = "so intervals are too narrow, and tests and comparisons too sure. Use "
+
+
+def _overdispersed(problem: Problem, solution: Solution) -> np.ndarray:
+    """By fit. One death where next to none are expected makes Pearson's χ² large, so it needs a second witness."""
+    freedom, converged = problem.n - problem.size, is_converged(solution.status)
+    suspect = converged & is_overdispersed(dispersion(problem, solution), freedom)
+    over = suspect & is_overdispersed(solution.deviance / np.maximum(freedom, 1), freedom)
+    if over.mean() > _BY_CHANCE or suspect.mean() <= _BY_CHANCE:
+        return over
+    assert problem.loss is not None
+    for block, cells in contributions(problem, solution.theta, np.flatnonzero(suspect & ~over)):
+        chance = -np.expm1(-cells.fitted) if problem.loss.family == "binomial" else 0
+        mean = cells.weight * (chance if problem.loss.family == "binomial" else cells.fitted)
+        over[block] = is_overdispersed(*dispersion_of_sparse(cells.observed - mean, mean, chance))
+    return over
+
+
+def of_counts(problem: Problem, solution: Solution, kind: str, remedy: str | None = None) -> None:
+    """Overdispersion under `"model"`, and a dispersion that is mere noise under `"quasi"`."""
+    if problem.loss is None or problem.loss.family not in ("poisson", "binomial") or kind == "sandwich":
+        return
+    spread = dispersion(problem, solution)
+    if kind == "model" and (over := _overdispersed(problem, solution)).mean() > _BY_CHANCE:
+        remedies = [option("covariance", "quasi", *["sandwich"] * (not problem.loss.pooled))]
+        remedies += [option("loss", "negative_binomial")] * (problem.loss_name == "poisson")
+        warn(
+            f"{over.sum():,} of {len(over):,} fits are overdispersed (median dispersion "
+            f"{np.median(spread[over]):.1f}), {_TOO_SURE}" + (remedy or either(*remedies)) + ".",
+            OverdispersionWarning,
+        )
+    if kind == "quasi" and (low := spread < _NARROWER).mean() > _COMMON:
+        empty = np.sum((problem.cells.observed == 0) & problem.cells.used, axis=1)
+        low &= (problem.groups.totals(empty) if problem.groups else empty) > _SPARSE * problem.n
+        if low.mean() > _COMMON:
+            warn(
+                f"{low.sum():,} of {len(low):,} fits have many cells without a death and a dispersion well below 1, "
+                "which such data give by chance, so quasi-likelihood makes their intervals too narrow. Use "
+                + (remedy or option("covariance", "model", "sandwich"))
+                + ".",
+                FitWarning,
+            )
+
+
+def of_survivors(problem: Problem, remedy: str | None) -> None:
+    """For any covariance but the sandwich."""
+    warn(
+        f"under the {problem.loss_name} loss each age inherits the errors of those before it, {_TOO_SURE}"
+        + (remedy or _SANDWICH)
+        + ".",
+        OverdispersionWarning,
+    )
+
+
+def of_squares(problem: Problem, assumed: np.ndarray, sandwich: np.ndarray, remedy: str | None) -> None:
+    """Errors of unequal size under least squares, judged by the two covariances of each fit's coordinates."""
+    with np.errstate(all="ignore"):
+        ratios = np.einsum("fkk->fk", sandwich) / np.einsum("fkk->fk", assumed)
+    ratio = np.max(np.where(np.isfinite(ratios), ratios, 0), axis=1, initial=0)
+    unequal = is_overdispersed(ratio, (problem.n - problem.size) / _CELLS_PER_FREEDOM)
+    if unequal.mean() > _COMMON:
+        warn(
+            f"in {unequal.sum():,} of {len(unequal):,} fits the residuals differ in size by age, as the "
+            f"{problem.loss_name} loss assumes that they do not, and a standard error should be about "
+            f"{np.sqrt(np.median(ratio[unequal])):.1f} times as large. Use " + (remedy or _SANDWICH) + ".",
+            OverdispersionWarning,
+        )
