@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
@@ -69,17 +68,26 @@ class Contributions(NamedTuple):
         return self.through_fit(self.roots, self.roots, bread)
 
 
-def contributions_of(objective: Schedule | JointSchedules, data: Arrays) -> Contributions:
-    """A kernel."""
-    cells, shape = objective.by_cell(data["theta"], data), (-1, data["weight"].shape[-1])
-    parts = data["observed"], data["weight"], objective.fitted(data["theta"], data)[0], cells.pearson
-    roots = jnp.reshape(cells.roots, (*shape, cells.roots.shape[-1]))
-    return Contributions(*(jnp.reshape(part, shape) for part in parts), roots)  # type: ignore[call-arg]
+def _contributions(objective: Schedule | JointSchedules, data: Arrays) -> Contributions:
+    cells, fitted = objective.by_cell(data["theta"], data), objective.fitted(data["theta"], data)[0]
+    return Contributions(data["observed"], data["weight"], fitted, cells.pearson, cells.roots)
+
+
+def _by_member(found: Contributions) -> Contributions:
+    count, cells = len(found.weight), found.weight.shape[-1]
+    observed, weight, fitted, pearson = (part.reshape(count, -1, cells) for part in found[:4])
+    return Contributions(observed, weight, fitted, pearson, found.roots.reshape(*weight.shape, found.roots.shape[-1]))
+
+
+def contributions_in(objective: Objective, batch: Batch) -> Contributions:
+    """For a batch that holds its `theta`."""
+    return _by_member(apply(_contributions, objective, batch))
 
 
 def contributions(problem: Problem, theta: np.ndarray, fits: np.ndarray) -> Iterator[tuple[np.ndarray, Contributions]]:
     """Blocks of `fits`, each with its contributions."""
-    return per_fit(problem, contributions_of, fits, by_cell=True, theta=theta)
+    blocks = per_fit(problem, _contributions, fits, by_cell=True, theta=theta)
+    return ((block, _by_member(found)) for block, found in blocks)
 
 
 def roots_of(objective: Objective, data: Arrays) -> Any:

@@ -16,11 +16,11 @@ from jaxmort.inference.solved import Solved
 from jaxmort.remedies import option
 
 _AS_GOOD_AS_OPEN = 3  # times the width of the cell before
-# Shares of those alive at the first age who die in the group. Below the first it is an ordinary high group, and below
-# the second its pull must also be beyond chance.
+# Shares of those alive at the first age who die in the group. Below the first it is an ordinary high group. Below
+# the second the other ages must contradict it; above, it is enough that they do not bear it out.
 _MANY, _MOST = 0.15, 0.5
 _WORTH_A_WARNING = 0.015  # that share times the relative change in the group's fitted rate
-_BEYOND_CHANCE = 3  # standard errors
+_BEYOND_CHANCE, _NOTICEABLE = 3, 2  # standard errors
 
 
 def _last_cells(data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -40,11 +40,14 @@ def _last_cells(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return last, np.exp(-hazards.sum(axis=1)) * -np.expm1(-within) * wide
 
 
-def _pulls(solved: Solved, fits: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """By population, how much its last cell changes its own fitted log rate, and its standardised residual."""
+def _pulls(solved: Solved, fits: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """Three rows by population, on its last cell.
+
+    They are the change that it makes in its fitted log rate, the same in standard errors, and its own residual in them.
+    """
     problem, solution = solved.problem, solved.solution
     assert problem.loss is not None
-    change, residual = np.zeros((2, len(last)))
+    change, pull, residual = result = np.zeros((3, len(last)))
     spread = np.nan_to_num(dispersion(problem, solution), nan=1)
     spread = spread if problem.least_squares else np.maximum(spread, 1)
     for block, cells in contributions(problem, solution.theta, fits):
@@ -66,8 +69,9 @@ def _pulls(solved: Solved, fits: np.ndarray, last: np.ndarray) -> tuple[np.ndarr
             gap = (gap - cells.fitted[at]) / (1 if problem.loss.link == "log" else cells.fitted[at])
             moved = np.sum(cells.roots[at] * step[fit], axis=-1)
             change[rows] = np.nan_to_num(np.abs(moved * gap / pearson))
+            pull[rows] = np.abs(moved) / np.sqrt(spread[block][fit])
             residual[rows] = np.sqrt(np.abs(pearson * (pearson + moved)) / spread[block][fit])
-    return change, residual
+    return result
 
 
 def warn_if_moved(solved: Solved) -> None:
@@ -81,8 +85,9 @@ def warn_if_moved(solved: Solved) -> None:
     low = (share > _MANY) & solved.converged[problem.fit_of]
     if not low.any():
         return
-    change, residual = _pulls(solved, np.unique(problem.fit_of[low]), last)
-    moved = low & (share * change > _WORTH_A_WARNING) & ((share > _MOST) | (residual > _BEYOND_CHANCE))
+    change, pull, residual = _pulls(solved, np.unique(problem.fit_of[low]), last)
+    sure = (residual > _BEYOND_CHANCE) | ((share > _MOST) & (pull > _NOTICEABLE))
+    moved = low & sure & (share * change > _WORTH_A_WARNING)
     if moved.any():
         worst = int(np.argmax(moved * share * change))
         edges = data.edges[worst if len(data.edges) > 1 else 0]

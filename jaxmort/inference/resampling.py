@@ -20,7 +20,7 @@ from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Schedule
 from jaxmort.engine.solution import Solution
 from jaxmort.inference import draws
-from jaxmort.inference.cellwise import Steps, contributions_of
+from jaxmort.inference.cellwise import Steps, contributions_in
 from jaxmort.losses import Loss
 from jaxmort.problems.cells import observe
 from jaxmort.problems.overdispersion import dispersion
@@ -123,8 +123,7 @@ class Sampler(NamedTuple):
         if self.counts is not None:
             return self._rates_of_counts
         if self.kind == "wild" and self.loss.target == "cumulative":
-            at = self.batch.plus(theta=self.solution.theta)
-            found = apply(contributions_of, self.objective, at)
+            found = contributions_in(self.objective, self.batch.plus(theta=self.solution.theta))
             return partial(_wild_steps, found.observed, Steps.of(self.loss, found, self.solution.variances[:, 1]))
         cells = self._fitted_cells()
         if self.loss.family == "poisson" and self.kind in ("parametric", "observed"):

@@ -28,7 +28,8 @@ def test_a_joint_gompertz_fit_is_a_poisson_glm(trend):
     assert trend.params.loc[("male", 2000), "a"] == pytest.approx(np.exp(beta[:4] @ [1, 1, 2000, 2000]), rel=1e-6)
     assert np.sum(trend.residuals().to_numpy() ** 2) == pytest.approx(trend.stats["deviance"].item())
 
-    new = trend.predict("hazard", [70], new=pd.DataFrame({"sex": ["male"], "year": [2030]}))
+    with pytest.warns(jm.FitWarning, match="year=2030 lies far outside the 1974 to 2012"):
+        new = trend.predict("hazard", [70], new=pd.DataFrame({"sex": ["male"], "year": [2030]}))
     assert new.iloc[0, 0] == pytest.approx(np.exp(beta @ [1, 1, 2030, 2030, 70, 70]), rel=1e-6)
     with pytest.raises(jm.InputError, match="cannot evaluate"):
         trend.predict(new={"sex": "other", "year": 2030})
@@ -173,4 +174,4 @@ def test_plain_sums_give_what_formulaic_gives(formula):
     terms, expected = formulas.build({"a": formula}, table), model_matrix(formula, table)
     assert terms.names["a"] == list(expected.columns)
     np.testing.assert_array_equal(terms.matrices["a"], expected.to_numpy(float))
-    np.testing.assert_array_equal(formulas.encode(terms, table[3:])["a"], expected.to_numpy(float)[3:])
+    np.testing.assert_array_equal(formulas.encode(terms, table, table[3:])["a"], expected.to_numpy(float)[3:])
