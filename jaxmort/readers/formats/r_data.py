@@ -13,7 +13,7 @@ from jaxmort.readers.raw_table import NoTableError, Table, from_frame, some_name
 from jaxmort.readers.recognition import Content, Format, Turn, damage_reported
 
 _WORKSPACE = re.compile(rb"RD[AX][23]\n")
-_ONE_OBJECT = re.compile(rb"X\n\0\0\0[\x02\x03]")
+_ONE_OBJECT = re.compile(rb"X\n\0\0\0[\x02\x03]|A\n[23]\n\d{6}\n")  # binary, or saved as text
 
 
 def _frame(thing: Any) -> pd.DataFrame | None:
