@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxmort.data.records import Records
     from jaxmort.laws.catalogue import frailty, mixture
     from jaxmort.laws.law import Law
+    from jaxmort.lifetables.kaplan_meier import kaplan_meier, log_rank
     from jaxmort.lifetables.table import life_table
     from jaxmort.models.cohorts.cohort_result import CohortFit
     from jaxmort.models.cohorts.hansen import fit_cohort_frailty
@@ -48,9 +49,11 @@ _HOMES = {
     "fit": "models.law_fitting",
     "fit_cohort_frailty": "models.cohorts.hansen",
     "frailty": "laws.catalogue",
+    "kaplan_meier": "lifetables.kaplan_meier",
     "life_table": "lifetables.table",
     "load": "results.saving",
     "log_likelihood": "models.pure",
+    "log_rank": "lifetables.kaplan_meier",
     "lr_test": "models.comparison",
     "mixture": "laws.catalogue",
     "period_effect": "models.cohorts.period",
@@ -79,10 +82,12 @@ __all__ = [
     "fit",
     "fit_cohort_frailty",
     "frailty",
+    "kaplan_meier",
     "laws",
     "life_table",
     "load",
     "log_likelihood",
+    "log_rank",
     "lr_test",
     "mixture",
     "period_effect",

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 
 def _edges(records: "Records", ages: Any) -> np.ndarray:
+    if ages is None and records.last_alive is not None and records.has_intervals:
+        ages = np.unique(np.concatenate([records.entry, records.last_alive, records.exit]))[: limits.AGES + 1]
     if ages is None:
         first = np.floor(records.entry.min())
         last = max(np.ceil(records.exit.max()), first + 1)
@@ -75,8 +77,38 @@ def _as_people(records: "Records", population: np.ndarray) -> "Records":
     return replace(records, weight=records.total_weight * scale[population], sampling_weight=None)
 
 
+def _at_censuses(
+    records: "Records", edges: np.ndarray, offset: np.ndarray, deaths: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The numbers at risk in cells from one census to the next, and the exposure of a constant hazard in each."""
+    assert records.last_alive is not None
+    inside = (records.exit > edges[0]) & (records.entry < edges[-1]) & (records.weight > 0)
+    entry, leave = (np.clip(ages, edges[0], edges[-1]) for ages in (records.entry, records.exit))
+    first, last = np.searchsorted(edges, entry), np.searchsorted(edges, leave)
+    across = np.searchsorted(edges, records.last_alive, "right") < np.searchsorted(edges, records.exit)
+    between = (edges[first] != entry) | ((edges[last] != leave) & (records.event == 0))
+    if np.isinf(edges[-1]) or (inside & (across | between)).any():
+        raise InputError(
+            "deaths that are known only to an interval can be counted only in closed cells from one census to "
+            "another, with no entry or censoring between; select records with the same censuses, or fit a law"
+        )
+    weight, cells = records.weight * inside, len(edges) - 1
+    places = offset // cells * (cells + 1)
+    leaving, joining = (np.bincount(places + end, weight, len(deaths) * (cells + 1)) for end in (last, first))
+    change = (leaving - joining).reshape(-1, cells + 1)
+    at_risk = np.maximum(np.cumsum(change[:, :0:-1], axis=1)[:, ::-1], deaths)
+    with np.errstate(all="ignore"):
+        q = deaths / at_risk
+        lived = np.where(q == 1, 0.5, np.where(q > 0, q / -np.log1p(-q), 1))
+    return {"deaths": deaths, "exposure": at_risk * lived * np.diff(edges), "at_risk": at_risk}
+
+
 def to_counts(records: "Records", ages: Any, by: Any) -> Data:
     """See `Records.to_counts`."""
+    if records.is_right_truncated:
+        raise InputError(
+            "right-truncated records lack the people who died later, so they give no exposures; fit them as they are"
+        )
     edges, keys = _edges(records, ages), records.keys if by is None else list(dict.fromkeys(as_list(by)))
     for key in keys:
         if key not in records.covariates:
@@ -105,4 +137,6 @@ def to_counts(records: "Records", ages: Any, by: Any) -> Data:
         )
     others = records.covariates[[name for name in records.covariates.columns if name not in (*keys, *ROLES)]]
     covariates = constant_columns(others, population).set_axis(index)
+    if records.has_intervals:
+        return Data(index, edges[None], _at_censuses(records, edges, offset, deaths), covariates)
     return Data(index, edges[None], {"deaths": deaths, "exposure": exposure}, covariates)

@@ -48,6 +48,8 @@ class Spells(NamedTuple):
         weight: The record's factor in the likelihood: its people times `sampling_weight`; 0 if it is left out.
         sampling_weight: If the data have one, scaled to a mean of 1 over the people of each fit. A sum over records
             with `weight` has the variance of that with `weight * sampling_weight`.
+        last_alive: If any death is known only to an interval: the start of each, and `exit` for all other records.
+        right_truncation: If any record is truncated: the x by which each had to die to be seen, or infinity.
     """
 
     entry: Any
@@ -55,6 +57,8 @@ class Spells(NamedTuple):
     died: Any
     weight: Any
     sampling_weight: Any = None
+    last_alive: Any = None
+    right_truncation: Any = None
 
     @classmethod
     def of(cls, data: Arrays) -> "Spells":
@@ -63,6 +67,11 @@ class Spells(NamedTuple):
     @property
     def used(self) -> Any:
         return self.weight > 0
+
+    @property
+    def alive_until(self) -> Any:
+        """The last x at which each is known to have been at risk."""
+        return self.exit if self.last_alive is None else self.last_alive
 
 
 def named(record: Cells | Spells) -> Arrays:

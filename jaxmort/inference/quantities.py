@@ -12,7 +12,7 @@ from jax import Array
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.engine.objective import Layout, Rule, cell_hazards, cell_rates
-from jaxmort.laws import anatomy, lifetimes
+from jaxmort.laws import anatomy, annuities, lifetimes
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law
 from jaxmort.numerics import failure, log, slope
@@ -59,7 +59,12 @@ def _limit(d: Arrays) -> Array:
 
 
 def _annuity(curve: "Curve", p: Params, d: Arrays) -> Array:
-    return lifetimes.remaining(curve.law, p, d["x"], _limit(d), lambda t, h: jnp.exp(-d["force"] * t))
+    terms = curve.law, p, d["x"], _limit(d), d["force"], d["deferment"]
+    return annuities.in_arrears(*terms, curve.frequency) if curve.frequency else annuities.continuous(*terms)
+
+
+def _annuity_due(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return annuities.in_advance(curve.law, p, d["x"], _limit(d), d["force"], d["deferment"], curve.frequency or 1)
 
 
 def _mode(curve: "Curve", p: Params, d: Arrays) -> Array:
@@ -101,6 +106,8 @@ class Kind(NamedTuple):
     lowest: float = 0
 
 
+_OF_ANNUITIES = ("interest", "until", "frequency", "deferment")
+
 KINDS = {
     "hazard": Kind(lambda c, p, d: _valid(c.law.curves.hazard(p, d["x"])), "log"),
     "cumulative_hazard": Kind(_of_age(_cumulative), "log"),
@@ -123,16 +130,11 @@ KINDS = {
     "median_age_at_death": Kind(lambda c, p, d: lifetimes.median_age(c.law, p, d["x"]) + d["origin"], lifetime=True),
     "modal_age_at_death": Kind(_mode, lifetime=True),
     "lowest_mortality_age": Kind(_lowest, lifetime=True),
-    "annuity": Kind(_annuity, "identity", ("interest", "until"), True),
-    "annuity_due": Kind(
-        lambda c, p, d: lifetimes.annuity_due(c.law, p, d["x"], _limit(d), d["force"]),
-        "identity",
-        ("interest", "until"),
-        True,
-    ),
+    "annuity": Kind(_annuity, "identity", _OF_ANNUITIES, True),
+    "annuity_due": Kind(_annuity_due, "identity", _OF_ANNUITIES, True),
 }
 
-BY_AGE = ("x", "width", "is_open", "term")
+BY_AGE = ("x", "width", "is_open", "term", "deferment")
 
 
 @dataclass(frozen=True)
@@ -144,14 +146,15 @@ class Curve:
     coordinates: Coordinates
     layout: Layout = field(default_factory=Layout)
     rule: Rule = "auto"
+    frequency: int | None = None  # of an annuity's payments
 
     def axes(self, shapes: Any) -> Axes:
-        return dict.fromkeys(BY_AGE, (Axis("ages"),))
+        return {name: (Axis("ages"),) for name in BY_AGE if name in shapes}
 
     def values(self, data: Arrays) -> Array:
         p = self.coordinates.for_law(list(data["theta"]), data)
         at, p = KINDS[self.name].function, {name: p[name] for name in self.law.parameters}
-        cells = {name: data[name] for name in BY_AGE}
+        cells = {name: data[name] for name in BY_AGE if name in data}
         closed = replace(self, layout=replace(self.layout, open=False))
         result = jax.vmap(lambda cell: at(closed, p, data | cell))(cells)
         if self.layout.open:  # only the last age can be open, and only it pays for the integral

@@ -33,6 +33,7 @@ from jaxmort.remedies import option
 
 _CHUNK = 2**18  # numbers that one task computes
 _USURY = 0.25  # a yearly rate of interest that is more likely to be a percentage
+_MOST_PAYMENTS = 53  # a year
 
 
 class Query(NamedTuple):
@@ -178,6 +179,12 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
                 FitWarning,
             )
         shared["force"] = np.log1p(interest)
+        shared["deferment"] = _numbers("deferment", options.get("deferment", 0), len(asked))
+        if not np.all((shared["deferment"] >= 0) & (shared["deferment"] < np.inf)):
+            raise InputError("deferment is the time until an annuity starts, so it must be finite and not negative")
+    frequency = whole("frequency", options["frequency"]) if "frequency" in options else None
+    if frequency and frequency > _MOST_PAYMENTS:
+        raise InputError(f"frequency is at most {_MOST_PAYMENTS} payments a year; without it, annuity is continuous")
     if "frailty" in options:
         shared["frailty"] = np.float64(max(number("frailty", options["frailty"]), 0))
     if "component" in options:
@@ -187,10 +194,9 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
         shared["component"] = np.int32(options["component"] - 1)
     layout = layout.under(problem.law)
     layout = {"mx": layout, "qx": Layout(layout.within_years)}.get(name, Layout())
-    curve = Curve(
-        name, problem.law, problem.space.coordinates, layout, problem.options.rate if name == "mx" else "auto"
-    )
-    weight = max(1, min(len(asked) * (4 if kind.lifetime else 1) // (4 if kind.lifetime else 128), 32))
+    rule: Any = problem.options.rate if name == "mx" else "auto"
+    curve = Curve(name, problem.law, problem.space.coordinates, layout, rule, frequency)
+    weight = max(1, min(len(asked) * (frequency or 1) // (1 if kind.lifetime else 128), 32))
     return Query(
         name, curve, populations, shared, ages_index(asked), np.full(len(asked), kind.scale), kind.lowest, weight=weight
     )

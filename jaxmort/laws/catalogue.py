@@ -1,5 +1,6 @@
 """The built-in laws by name, and the public ways to build further ones."""
 
+import re
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from math import inf
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws.builtin import adult, childhood, greatest_age, lifespan, subpopulations
+from jaxmort.laws.builtin import adult, childhood, gm_formulas, greatest_age, lifespan, subpopulations
 from jaxmort.laws.forms import Piecewise, Written
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Params, stepwise
@@ -27,9 +28,25 @@ LAWS = {
     if isinstance(law, Law) and law.name == name
 } | {law.name: law for law in subpopulations.gompertz_mixtures}
 
+# What biologists and actuaries call some of them. The logistic is that of WinModest and BaSTA.
+SYNONYMS = {
+    "exponential": "constant",
+    "gompertz_makeham": "makeham",
+    "logistic": "gamma_gompertz",
+    "logistic_makeham": "gamma_gompertz_makeham",
+}
+
+
+def _by_name(name: str) -> Law | None:
+    """Case and punctuation do not matter, so `GM(1,3)` is `gm_1_3`."""
+    plain = "_".join(re.findall(r"[^\W_]+", name.lower()))
+    if orders := re.fullmatch(r"gm_?([0-9]{1,3})_([0-9]{1,3})", plain):
+        return gm_formulas.gm(int(orders[1]), int(orders[2]))
+    return None if "+" in name else LAWS.get(SYNONYMS.get(plain, plain))
+
 
 def names() -> list[str]:
-    """The names of the built-in laws."""
+    """The names of the built-in laws, but for the family `gm_R_S`."""
     return list(LAWS)
 
 
@@ -41,14 +58,14 @@ def get(name: str | Law) -> Law:
         raise InputError(f"a law is a name or a jm.Law, not a {type(name).__name__}; the law comes before the data")
     if name == "piecewise":
         raise InputError("piecewise needs its breaks: use jm.laws.piecewise([50, 60, 70])")
-    if name not in LAWS:
-        raise unknown("law", name, LAWS)
-    return LAWS[name]
+    if (law := LAWS.get(name) or _by_name(name)) is None:
+        raise unknown("law", name, [*LAWS, *SYNONYMS, "gm_R_S"])
+    return law
 
 
 def is_built_in(law: Law) -> bool:
     """Whether the law holds no function of a user's."""
-    if LAWS.get(law.name) == law:
+    if LAWS.get(law.name) == law or gm_formulas.is_gm(law):
         return True
     return not isinstance(law.form, Written) and all(is_built_in(part.law) for part in law.form.parts)
 

@@ -38,7 +38,9 @@ def _observations(problem: Problem) -> list[np.ndarray]:
     if isinstance(problem.data, Data):
         return [problem.cells.observed, problem.cells.weight, problem.data.edges]
     spells, origin = problem.spells, problem.options.origin
-    return [spells.died, spells.weight, spells.entry + origin, spells.exit + origin]
+    truncation = np.array(np.inf) if spells.right_truncation is None else spells.right_truncation
+    ages = spells.entry, spells.alive_until, spells.exit, truncation
+    return [spells.died, spells.weight, *(x + origin for x in ages)]
 
 
 def _check_comparable(fits: Mapping[str, Any]) -> None:

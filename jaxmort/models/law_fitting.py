@@ -11,6 +11,7 @@ from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 from jaxmort.problems import diagnosis
 from jaxmort.problems.defaults import suited
+from jaxmort.problems.gm_scale import with_scale
 from jaxmort.problems.intentions import warn_if_unintended
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
@@ -76,7 +77,7 @@ def fit(
     options = Options(**given, search=search, max_iterations=max_iterations)
     law = get(law)
     data = read(data)
-    problem = prepare(frozen(law), data, suited(options, data, covariance))
+    problem = prepare(frozen(law), data, suited(with_scale(options, law, data), data, covariance))
     warn_if_unintended(problem)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)

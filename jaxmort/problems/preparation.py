@@ -1,6 +1,5 @@
 """Checking a law, data and options against each other, and packing them as a `Problem`."""
 
-from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -38,8 +37,8 @@ def _swept(data: Data | Records, swept: dict[str, list[float]]) -> Data | Record
     frame = frame.iloc[rows].reset_index(drop=True).assign(**{n: np.resize(values[n], len(rows)) for n in swept})
     index, position, first = distinct(frame, [*data.keys, *swept])
     if isinstance(data, Records):
-        by_record = {name: values[rows] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
-        return replace(data, **by_record | {"index": index, "population": position, "covariates": frame})
+        by_record = {name: values[rows] for name, values in data.columns.items()}
+        return Records(index, position, covariates=frame, unit=data.unit, **by_record)
     edges = data.edges if len(data.edges) == 1 else data.edges[rows[first]]
     extra = frame[list(data.covariates.columns)].iloc[first].set_axis(index)
     return Data(index, edges, {name: v[rows[first]] for name, v in data.values.items()}, extra)
@@ -57,6 +56,8 @@ def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
     if law.form.in_true_ages and options.origin:
         raise InputError("a relational model takes its ages from its standard, so it cannot have an origin")
     x = [arrays[name] for name in ("edges", "entry", "exit") if name in arrays]
+    if "right_truncation" in arrays:
+        x[1] = np.where(np.isfinite(arrays["right_truncation"]), arrays["right_truncation"], x[1])
     low, high = law.curves.span
     if (np.isfinite(low) or np.isfinite(high)) and "weight" in arrays:
         used = arrays["weight"] > 0

@@ -9,8 +9,49 @@ from jaxmort.errors import InputError
 from jaxmort.problems.options import Options
 from jaxmort.remedies import either, option
 
+_AGES = ("entry", "exit", "last_alive", "right_truncation")
 _SKETCH_CELLS = 24
 _AT_ONCE = 2**15  # records whose intermediate values stay in the cache
+
+
+def _as_given(data: Records) -> Spells:
+    """Censoring under right truncation is a death between the exit and the truncation."""
+    spells = Spells(data.entry, data.exit, data.event, data.weight)
+    spells = spells._replace(last_alive=data.last_alive) if data.has_intervals else spells
+    if data.right_truncation is None or not data.is_right_truncated:
+        return spells
+    doomed = (data.event == 0) & (data.right_truncation < np.inf)
+    if doomed.any():
+        leave = np.where(doomed, data.right_truncation, data.exit)
+        spells = spells._replace(exit=leave, died=np.where(doomed, 1.0, data.event), last_alive=spells.alive_until)
+    return spells._replace(right_truncation=data.right_truncation)
+
+
+def _refuse_to_cut(spells: Spells, age: float) -> None:
+    """Whether someone was alive at an age within the interval of their death is unknown."""
+    cut = (spells.last_alive < age) & (age < spells.exit) & (spells.weight > 0)
+    if cut.any():
+        raise InputError(
+            option("ages") + f" puts a limit at {age:g}, within the interval from {spells.last_alive[cut][0]:g} to "
+            f"{spells.exit[cut][0]:g} in which a death fell; the first age and the last plus 1 must be censuses"
+        )
+
+
+def _within(spells: Spells, first: float, end: float) -> Spells:
+    """The parts of the records between two ages."""
+    entry, leave = np.clip(spells.entry, first, end), np.clip(spells.exit, first, end)
+    later = spells.exit > end
+    result = spells._replace(entry=entry, exit=leave, died=spells.died * ~later)
+    if spells.last_alive is not None:
+        _refuse_to_cut(spells, first)
+        _refuse_to_cut(spells, end)
+        result = result._replace(last_alive=np.clip(spells.last_alive, first, end))
+    if spells.right_truncation is not None:
+        # Who is missing from a register depends on mortality after the end, unless later deaths are all left out.
+        truncated = spells.right_truncation < np.inf
+        limit = np.where(truncated, np.minimum(spells.right_truncation, end), np.inf)
+        result = result._replace(right_truncation=limit, weight=spells.weight * ~(truncated & later))
+    return result
 
 
 def pack(data: Records, options: Options) -> Spells:
@@ -21,21 +62,21 @@ def pack(data: Records, options: Options) -> Spells:
             + either(option("loss"), option("rate"))
             + ", fit counts by age, as from records.to_counts()"
         )
-    entry, leave, event, weight = data.entry, data.exit, data.event, data.weight
+    spells = _as_given(data)
     if options.ages:
-        first, last = options.ages[0], options.ages[1] + 1
-        entry, leave, event = np.clip(entry, first, last), np.clip(leave, first, last), event * (leave <= last)
-    used = (leave > entry) & (weight > 0)
+        spells = _within(spells, options.ages[0], options.ages[1] + 1)
+    used = (spells.exit > spells.entry) & (spells.weight > 0)
     if not used.any():
         span = f"{data.entry.min():g} to {data.exit.max():g}"
         raise InputError(f"no record has time at risk in the ages asked; the records run from {span}")
+    ages = {name: age for name in _AGES if (age := getattr(spells, name)) is not None}
     if not used.all():
         # Records that are left out take the ages of one that is not, where the law is known to be defined.
-        entry, leave = (np.where(used, age, age[used.argmax()]) for age in (entry, leave))
-        event, weight = event * used, weight * used
+        ages = {name: np.where(used, age, age[used.argmax()]) for name, age in ages.items()}
+        spells = spells._replace(died=spells.died * used, weight=spells.weight * used)
     if options.origin:
-        entry, leave = entry - options.origin, leave - options.origin
-    return Spells(*(np.asarray(values, float) for values in (entry, leave, event, weight)))
+        ages = {name: age - options.origin for name, age in ages.items()}
+    return Spells(*(None if values is None else np.asarray(values, float) for values in spells._replace(**ages)))
 
 
 def with_sampling_weights(spells: Spells, data: Records, fit_of: np.ndarray) -> Spells:
@@ -55,6 +96,8 @@ def binned(records: Spells, fit_of: np.ndarray, count: int) -> Arrays:
 
     `Records.to_counts` takes any edges, and for that must search them, which takes several times as long.
     """
+    if records.last_alive is not None:
+        records = records._replace(exit=(records.last_alive + records.exit) / 2)
     low = records.entry.min()
     width = (records.exit.max() - low) / _SKETCH_CELLS
     # By fit and cell: the deaths, the weight that leaves less that which enters, and the same times the way across.

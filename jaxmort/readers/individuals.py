@@ -85,4 +85,4 @@ def read_records(tables: Sequence[tuple[Table, dict[str, str]]], options: Option
     spelt = {find_column(key, covariates.columns, source): key for key in keys}
     covariates.columns = pd.Index([spelt.get(name, name) for name in covariates.columns])
     index, population = index_rows(covariates[keys], source)
-    return Records(index=index, population=population, covariates=covariates, **values)
+    return Records(index=index, population=population, covariates=covariates, unit=None, **values)

@@ -82,7 +82,9 @@ class Fit:
                 `lowest_mortality_age`, `annuity` or `annuity_due` of those alive at each age; `params`; or a
                 `jax.numpy` function of a dict of parameters, and of the ages if they are given.
             ages: By default the ages of the data, or the first of them for quantities of the remaining life.
-            **options: `width` for `qx` and `mx`; `until`, a last age; `interest`, a yearly rate; `frailty`, the value
+            **options: `width` for `qx` and `mx`; `until`, a last age; `interest`, a yearly rate; `frequency`, the
+                payments a year (in arrears for `annuity`, which is otherwise continuous); `deferment`, the years until
+                they start; `frailty`, the value
                 for `frailty_cdf`; `component`, counted from 1; `new`, a table of covariates for a joint fit.
         """
         if quantity in ("component_hazard", "component_share") and options.get("component") is None:
@@ -177,6 +179,36 @@ class Fit:
         Individual records get a row each, with `deviance` or `martingale` residuals.
         """
         return frames.residuals(self.solved.problem, self.solved.solution.theta, kind)
+
+    def expected(
+        self, standard: Any = None, *, bands: Any = None, by: Any = None, amounts: str | None = None
+    ) -> pd.DataFrame:
+        """Actual `deaths` and those `expected`, their `ratio` and the standardised deviation `z`, by group and age.
+
+        Args:
+            standard: What to expect in place of this fit: a table, with keys such as `sex` if the data have them too;
+                a fit to one population; or a pair (law, dict of its parameters).
+            bands: A width such as 5, or the edges of the bands of age. By default the data's cells.
+            by: The keys or covariates that name the groups; by default those of the populations.
+            amounts: A column of individual records, such as a pension, by which each life is weighted.
+        """
+        from jaxmort.models.experience import expected
+
+        return expected(self, standard, bands, by, amounts)
+
+    def tests(
+        self, standard: Any = None, *, bands: Any = None, amounts: str | None = None, dispersion: float = 1
+    ) -> pd.DataFrame:
+        """The tests of a graduation, a row per fit: χ², standardised deviations, signs, runs, cumulative deviations
+        and serial correlation. Neighbouring ages are joined until each cell expects 5 deaths.
+
+        Args:
+            standard, bands, amounts: As for `expected`.
+            dispersion: A known factor on the variance of the deaths, as where people hold several policies.
+        """
+        from jaxmort.models.experience import tests
+
+        return tests(self, standard, bands, amounts, dispersion)
 
     def life_table(
         self, ages: Sequence[float] | None = None, *, radix: float = 100_000, new: Any = None

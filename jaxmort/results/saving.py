@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxmort import __version__
 from jaxmort.data.container import Data
-from jaxmort.data.records import Records
+from jaxmort.data.records import COLUMNS, Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.solution import Solution
@@ -37,7 +37,7 @@ from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
 FORMAT = 1
-_RECORD_FIELDS = ("population", "entry", "exit", "event", "weight", "sampling_weight")
+_RECORD_FIELDS = ("population", *COLUMNS)
 
 
 def _plain(value: Any) -> Any:
@@ -83,7 +83,7 @@ def _put_data(data: Data | Records, arrays: Arrays) -> dict[str, Any]:
         arrays |= {"edges": data.edges} | {f"values.{name}": values for name, values in data.values.items()}
         return meta | {"values": list(data.values)}
     arrays |= {f"records.{name}": getattr(data, name) for name in _RECORD_FIELDS if getattr(data, name) is not None}
-    return meta
+    return meta | {"unit": data.unit}
 
 
 def _get_data(meta: dict[str, Any], arrays: Arrays) -> Data | Records:
@@ -93,9 +93,8 @@ def _get_data(meta: dict[str, Any], arrays: Arrays) -> Data | Records:
         extra = _get_frame(meta["covariates"], "covariates", arrays, len(index)).set_axis(index)
         return Data(index, arrays["edges"], {name: arrays[f"values.{name}"] for name in meta["values"]}, extra)
     fields = {name: arrays[f"records.{name}"] for name in _RECORD_FIELDS if f"records.{name}" in arrays}
-    return Records(
-        index, covariates=_get_frame(meta["covariates"], "covariates", arrays, len(fields["exit"])), **fields
-    )
+    extra = _get_frame(meta["covariates"], "covariates", arrays, len(fields["exit"]))
+    return Records(index, covariates=extra, unit=meta.get("unit"), **fields)
 
 
 def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
