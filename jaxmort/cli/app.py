@@ -11,7 +11,18 @@ import typer
 
 from jaxmort import __version__
 from jaxmort.cli import console, interrupts
-from jaxmort.cli.flags import Covariance, Model, Output, Running, Source, Uncertainty, grouped, option
+from jaxmort.cli.flags import (
+    Covariance,
+    Experience,
+    Model,
+    Output,
+    Running,
+    Source,
+    Texts,
+    Uncertainty,
+    grouped,
+    option,
+)
 from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError
 
@@ -81,6 +92,7 @@ def _overview(
         "fit gamma_gompertz_makeham hmd/ --ages 30-99 --bootstrap 200 --plot --out results",
         "fit kannisto rates.xlsx --quantity mx --per 1000 --ages 80+ --predict life_expectancy=80,90",
         "fit gompertz people.csv --frailty gamma --origin 60 --formula 'a=sex + smoker'",
+        "fit 'GM(1,2)' policies.csv --by sex --tests --standard table.csv --format xlsx --out study",
     )
 )
 @grouped
@@ -90,6 +102,7 @@ def fit(
     output: Output,
     model: Model,
     uncertainty: Uncertainty,
+    experience: Experience,
     running: Running,
     plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
 ) -> int:
@@ -97,7 +110,7 @@ def fit(
     from jaxmort.cli.commands import fit_command
 
     with _caching(running):
-        return fit_command.run(law, source, output, model, uncertainty, running, plot)
+        return fit_command.run(law, source, output, model, uncertainty, experience, running, plot)
 
 
 @app.command(
@@ -150,6 +163,26 @@ def lifetable(
 
     with _caching(running):
         return lifetable_command.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
+
+
+@app.command(epilog=_examples("survival worms.csv --by treatment --strata batch --plot --out curves"))
+@grouped
+def survival(
+    source: Source,
+    output: Output,
+    *,
+    between: Annotated[Texts, option("--between", "COLUMNS", "The groups to test; by default those of --by.")] = None,
+    strata: Annotated[
+        Texts, option("--strata", "COLUMNS", "Compare groups only within these, such as a batch.")
+    ] = None,
+    since: Annotated[float | None, option("--since", "AGE", "Start the curves at this age.")] = None,
+    level: Annotated[float, option("--level", "LEVEL", "The confidence of the intervals; by default 0.95.")] = 0.95,
+    plot: Annotated[bool, option("--plot", None, "Also draw the curves, as PNG.")] = False,
+) -> int:
+    """Kaplan-Meier curves, medians and the log-rank test."""
+    from jaxmort.cli.commands import survival_command
+
+    return survival_command.run(source, output, between=between, strata=strata, since=since, level=level, plot=plot)
 
 
 @app.command(epilog=_examples("laws", "laws heligman_pollard"))

@@ -18,6 +18,7 @@ from jaxmort.results.fit_result import Fit
 
 _OF_FITS = ("delta", "profile")
 _OF_REPLICATES = ("percentile", "bias_corrected", "simultaneous")
+_TERMS = ("until", "interest", "frequency", "deferment")
 _QUANTITIES = [name for name, kind in KINDS.items() if "frailty" not in kind.options]
 
 
@@ -37,7 +38,7 @@ class Estimates:
         if flags.bootstrap_kind is not None:
             one_of("kind of bootstrap", flags.bootstrap_kind, resampling.KINDS)
         self.requests = [request for text in flags.predict or () for request in _requests(text, flags, law)]
-        for name in ("until", "interest"):
+        for name in _TERMS:
             if getattr(flags, name) is not None and not any(name in options for *_, options in self.requests):
                 users = [quantity for quantity, kind in KINDS.items() if name in kind.options]
                 raise InputError(f"--{name} needs --predict with {' or '.join(users)}")
@@ -71,7 +72,7 @@ def _requests(text: str, flags: Uncertainty, law: Law) -> Iterator[tuple[str, li
     name, sign, listed = (part.strip() for part in text.partition("="))
     takes = KINDS[one_of("quantity in --predict", name, _QUANTITIES)].options
     ages = notation.numbers("--predict", listed) if sign else None
-    asked = {"until": flags.until, "interest": flags.interest}
+    asked = {term: getattr(flags, term) for term in _TERMS}
     options = {option: value for option, value in asked.items() if option in takes and value is not None}
     if "interest" in takes and flags.interest is None:
         raise InputError(f"{name} needs --interest, a yearly rate such as 0.03")

@@ -55,6 +55,7 @@ class Output:
 
     out: Annotated[Path | None, option("--out", "DIR", "The folder for the results.")] = None
     force: Annotated[bool, option("--force", None, "Replace results that are already there.")] = False
+    format: Annotated[str, option("--format", "KIND", "csv (default), or xlsx for all tables in one workbook.")] = "csv"
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,8 @@ class Uncertainty:
     ] = None
     until: Annotated[float | None, option("--until", "AGE", "The end of a life expectancy or an annuity.")] = None
     interest: Annotated[float | None, option("--interest", "RATE", "An annuity's yearly rate, such as 0.03.")] = None
+    frequency: Annotated[int | None, option("--frequency", "N", "An annuity's payments a year, such as 12.")] = None
+    deferment: Annotated[float | None, option("--deferment", "YEARS", "The time until an annuity starts.")] = None
     covariance: Covariance = None
     bootstrap: Annotated[
         int, option("--bootstrap", "N", "Take the intervals from N replicates of each fit.", min=0)
@@ -123,6 +126,28 @@ class Uncertainty:
             "delta (default) or profile; with --bootstrap, percentile (default), bias_corrected or simultaneous.",
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class Experience:
+    """Actual deaths against those expected."""
+
+    tests: Annotated[
+        bool, option("--tests", None, "Compare actual with expected deaths, and run the tests of a graduation.")
+    ] = False
+    standard: Annotated[Text, option("--standard", "FILE", "Do the same against this standard table.")] = None
+    bands: Annotated[Text, option("--bands", "AGES", "Bands of age for both: a width, 5, or edges, 60,70,80,inf.")] = (
+        None
+    )
+    amounts: Annotated[Text, option("--amounts", "COLUMN", "Weight each life in both by this, such as a pension.")] = (
+        None
+    )
+    expected_by: Annotated[
+        Texts, option("--expected-by", "COLUMNS", "The groups of the expected deaths; by default the populations.")
+    ] = None
+    dispersion: Annotated[
+        float, option("--dispersion", "RATIO", "A known factor on the variance of deaths, for the tests.")
+    ] = 1.0
 
 
 @dataclass(frozen=True)

@@ -1,13 +1,20 @@
 """The folder of results. Its files have fixed names, so nothing in the data can steer where they go."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory, TemporaryFile
 
+import pandas as pd
+
+from jaxmort.checks import one_of
 from jaxmort.cli.flags import Output, Source
+from jaxmort.cli.sheets import write_csv
+from jaxmort.cli.workbook import write_workbook
 from jaxmort.errors import InputError, warn
+
+WORKBOOK = "results.xlsx"
 
 
 class Folder:
@@ -30,8 +37,15 @@ class Folder:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
 
     @classmethod
-    def of(cls, output: Output, source: Source, names: Sequence[str]) -> "Folder | None":
-        return None if output.out is None else cls(output.out, output.force, names, source.files or [])
+    def of(cls, output: Output, source: Source, tables: Sequence[str], files: Sequence[str] = ()) -> "Folder | None":
+        """For a command that might write these tables and these other files."""
+        workbook = one_of("--format", output.format, ["csv", "xlsx"]) == "xlsx"
+        if output.out is None:
+            if workbook:
+                raise InputError("--format xlsx writes a file, so it needs --out DIR")
+            return None
+        names = [WORKBOOK] if workbook else [f"{name}.csv" for name in tables]
+        return cls(output.out, output.force, [*names, *files], source.files or [])
 
     def _present(self) -> list[str]:
         return [name for name in self.names if os.path.lexists(self.path / name)]
@@ -50,11 +64,16 @@ class Folder:
             raise InputError(f"{self.path} already holds {', '.join(present)}; add --force, or name another --out")
 
     @contextmanager
-    def writing(self) -> Iterator[Path]:
-        """A scratch folder, whose files take their places only once all of them are whole."""
+    def writing(self, tables: Mapping[str, pd.DataFrame]) -> Iterator[Path]:
+        """A scratch folder with the tables in it, whose files take their places only once all of them are whole."""
         self.path.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(prefix=".partial-", dir=self.path) as name:
             scratch = Path(name)
+            if WORKBOOK in self.names:
+                write_workbook(tables, scratch / WORKBOOK)
+            else:
+                for title, table in tables.items():
+                    write_csv(table, scratch / f"{title}.csv")
             yield scratch
             self.written = [name for name in self.names if (scratch / name).exists()]
             for each in self.written:
@@ -65,6 +84,10 @@ class Folder:
                 (scratch / each).replace(self.path / each)
         if stale := [name for name in self._present() if name not in self.written]:
             warn(f"not from this run, and left as they were in {self.path}: {', '.join(stale)}", UserWarning)
+
+    def write(self, tables: Mapping[str, pd.DataFrame]) -> None:
+        with self.writing(tables):
+            pass
 
     def receipt(self) -> str:
         return f"Wrote to {self.path}: {', '.join(self.written)}"

@@ -13,8 +13,8 @@ _MOST_VALUES = 5000
 
 
 def names(texts: Iterable[str] | None) -> list[str]:
-    """Names that are separated by commas, or given one at a time."""
-    return [name.strip() for text in texts or () for name in text.split(",") if name.strip()]
+    """Names that are separated by commas, or given one at a time. The comma of `GM(1,3)` is part of its name."""
+    return [name.strip() for text in texts or () for name in re.split(r",(?!\s*\d+\s*\))", text) if name.strip()]
 
 
 def assignments(flag: str, texts: Iterable[str] | None, example: str) -> dict[str, str]:

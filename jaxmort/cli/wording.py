@@ -8,6 +8,7 @@ from jaxmort.remedies import Feature, Remedy, either, message_of
 # By argument and function, the flags that are not the argument's own name.
 _FLAGS = {
     ("by", "fit"): "fit-by",
+    ("by", "expected"): "expected-by",
     ("columns", ""): "column",
     ("formulas", ""): "formula",
     ("kind", "bootstrap"): "bootstrap-kind",

@@ -80,7 +80,7 @@ def _as_people(records: "Records", population: np.ndarray) -> "Records":
 def _at_censuses(
     records: "Records", edges: np.ndarray, offset: np.ndarray, deaths: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The numbers at risk in cells from one census to the next, and the exposure of a constant hazard in each."""
+    """The numbers at risk in cells from one census to the next, and exposures as if deaths fell in the middle."""
     assert records.last_alive is not None
     inside = (records.exit > edges[0]) & (records.entry < edges[-1]) & (records.weight > 0)
     entry, leave = (np.clip(ages, edges[0], edges[-1]) for ages in (records.entry, records.exit))
@@ -97,10 +97,7 @@ def _at_censuses(
     leaving, joining = (np.bincount(places + end, weight, len(deaths) * (cells + 1)) for end in (last, first))
     change = (leaving - joining).reshape(-1, cells + 1)
     at_risk = np.maximum(np.cumsum(change[:, :0:-1], axis=1)[:, ::-1], deaths)
-    with np.errstate(all="ignore"):
-        q = deaths / at_risk
-        lived = np.where(q == 1, 0.5, np.where(q > 0, q / -np.log1p(-q), 1))
-    return {"deaths": deaths, "exposure": at_risk * lived * np.diff(edges), "at_risk": at_risk}
+    return {"deaths": deaths, "exposure": np.diff(edges) * (at_risk - deaths / 2), "at_risk": at_risk}
 
 
 def to_counts(records: "Records", ages: Any, by: Any) -> Data:

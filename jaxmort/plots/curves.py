@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmort.checks import age_range
+from jaxmort.data.container import Data
 from jaxmort.errors import InputError
 from jaxmort.laws.anatomy import component_names, whose_shares
 from jaxmort.plots import canvas
-from jaxmort.plots.observed import Schedule, closed, is_binomial, mean_hazards, middles, schedules
+from jaxmort.plots.observed import Schedule, closed, in_bins, is_binomial, mean_hazards, middles, schedules
 from jaxmort.plots.selection import Estimates, Selection
 
 if TYPE_CHECKING:
@@ -47,19 +48,25 @@ def _cells(edges: np.ndarray, span: tuple[float, float] | None) -> np.ndarray:
     return np.concatenate([_steps(span[0], inside[0])[:-1], inside, _steps(inside[-1], span[1])[1:]])
 
 
-def _points(ax: "Axes", observed: Schedule, span: tuple[float, float], style: dict[str, Any]) -> np.ndarray:
-    """Draw observed rates, an open cell's as a ring, and return them. A logarithmic axis has no place for zero."""
+def _points(
+    ax: "Axes", observed: Schedule, span: tuple[float, float], style: dict[str, Any], bins: Any = None
+) -> np.ndarray:
+    """Draw observed rates, an open cell's as a ring, and return them. A logarithmic axis has no place for zero.
+
+    `bins` are ages and rates to draw in place of the cells'.
+    """
     if len(observed.edges) < 2:
         return observed.rates
-    x, starts = middles(observed.edges), observed.edges[:-1]
-    inside = (starts >= span[0]) & (starts < span[1])
-    shown, is_open = inside & (observed.rates > 0) & (observed.rates < np.inf), observed.is_open
+    x, rates = bins or (middles(observed.edges), observed.rates)
+    starts = observed.edges[np.searchsorted(observed.edges, x, side="right") - 1]
+    inside, is_open = (starts >= span[0]) & (starts < span[1]), observed.is_open[-1] & (x > observed.edges[-2])
+    shown = inside & (rates > 0) & (rates < np.inf)
     marks = {"linestyle": "none", "marker": "o", "color": style["color"], "alpha": style.get("alpha", 0.8)}
     size = 2.8 if len(x) > 30 else 4
-    ax.plot(x[shown & ~is_open], observed.rates[shown & ~is_open], markersize=size, markeredgewidth=0, **marks)
+    ax.plot(x[shown & ~is_open], rates[shown & ~is_open], markersize=size, markeredgewidth=0, **marks)
     if (shown & is_open).any():
-        ax.plot(x[-1:], observed.rates[-1:], markersize=size + 2, markerfacecolor="none", **marks)
-    return observed.rates[inside]
+        ax.plot(x[-1:], rates[-1:], markersize=size + 2, markerfacecolor="none", **marks)
+    return rates[inside]
 
 
 def _zero_notes(rates: list[np.ndarray]) -> list[str]:
@@ -87,6 +94,20 @@ def _fitted_rates(
     return [found[position] for position in range(len(cells))]
 
 
+def _bins(shown: Selection, observed: list[Schedule], binned: bool | None) -> list[Any]:
+    """For each population, its points if its cells are to be joined and some are sparse, and otherwise None."""
+    records = not isinstance(shown.fit.data, Data)
+    wanted = [len(each.edges) > 1 and (records or each.is_small if binned is None else binned) for each in observed]
+    found: list[Any] = [None] * len(observed)
+    if len(chosen := np.flatnonzero(wanted)):
+        for i, fitted in zip(
+            chosen, _fitted_rates(shown.take(chosen), [observed[i].edges for i in chosen], None, None)
+        ):
+            points = in_bins(observed[i], fitted.value)
+            found[i] = points if np.sum(~np.isnan(points[1])) < np.sum(~np.isnan(observed[i].rates)) else None
+    return found
+
+
 def rates(
     selected: Selection,
     *,
@@ -95,18 +116,19 @@ def rates(
     ages: Any = None,
     level: float | None = 0.95,
     method: str | None = None,
+    binned: bool | None = None,
 ) -> "Axes":
     """Observed death rates as points and fitted ones as lines."""
     shown = selected.spread(limit)
     observed, level = schedules(shown), level if len(shown) <= canvas.NAMED else None
     span = _span(observed, ages)
     cells = [_cells(each.edges, None if ages is None else span) for each in observed]
-    fitted = _fitted_rates(shown, cells, level, method)
+    fitted, bins = _fitted_rates(shown, cells, level, method), _bins(shown, observed, binned)
     ax, seen = canvas.axes(ax), []
-    for own, edges, estimates, style, converged in zip(observed, cells, fitted, canvas.styles(shown), shown.converged):
-        if not converged and style.get("label"):
+    for position, (edges, estimates, style) in enumerate(zip(cells, fitted, canvas.styles(shown))):
+        if not shown.converged[position] and style.get("label"):
             style["label"] += " (not converged)"
-        seen.append(_points(ax, own, span, style))
+        seen.append(_points(ax, observed[position], span, style, bins[position]))
         finite = np.isfinite(edges[1:])
         canvas.line(ax, middles(edges)[finite], estimates.part(finite), style)
         if not finite[-1]:  # the mean over all later ages does not lie on the curve
@@ -116,9 +138,11 @@ def rates(
     floor = min((each[each > 0].min(initial=np.inf) for each in seen), default=np.inf) / 1e3
     values = [np.maximum(each.value, floor if np.isfinite(floor) else 0) for each in fitted]
     canvas.frame(ax, [*seen, *values], bands, log=True)
-    ax.set(xlabel="Age", ylabel="Mean hazard in the interval" if is_binomial(shown) else "Death rate")
+    words = "Mean hazard in the interval" if is_binomial(shown) else "Death rate"
+    ax.set(xlabel=shown.age_label, ylabel=words + (f", {shown.per_unit}" if shown.unit else ""))
     canvas.legend(ax)
-    canvas.caption(ax, shown.title(), [*shown.notes(selected), *shown.band_notes(level, method), *_zero_notes(seen)])
+    notes = [*shown.notes(selected), *shown.band_notes(level, method), *_zero_notes(seen)]
+    canvas.caption(ax, shown.title(), notes + ["ages with few deaths joined"] * any(bins))
     return ax
 
 
@@ -145,14 +169,14 @@ def components(
     else:
         total = shown.estimates("hazard", x, None, None).part(0)
         canvas.line(ax, x, total, {"color": "0.1", "label": "total", "linewidth": 1, "zorder": 3})
-        seen = _points(ax, observed[0], span, {"color": canvas.GREY, "alpha": 0.6})
+        seen = _points(ax, observed[0], span, {"color": canvas.GREY, "alpha": 0.6}, _bins(shown, observed, None)[0])
         # A group that dies young can have a hazard above all that was observed, and must still come into view.
         lowest = np.array([np.fmin.reduce(part.value) for part in parts])
         above = lowest[lowest > np.fmax.reduce(total.value)]
         canvas.frame(ax, [seen, total.value, total.value / 10, 2 * above], log=True)
         ax.set_ylabel("Hazard")
         notes += _zero_notes([seen])
-    ax.set_xlabel("Age")
+    ax.set_xlabel(shown.age_label)
     canvas.legend(ax)
     canvas.caption(ax, shown.title(), notes)
     return ax
@@ -170,7 +194,7 @@ def _curves(
     # The steep fall of infant mortality would leave no room for the rest of life.
     steep = (estimates.value < -0.1) & np.any(estimates.value > 0)
     canvas.frame(ax, [np.where(steep, -0.1, estimates.value)], estimates[1:] if not steep.any() else ())
-    ax.set(xlabel="Age", ylabel=words)
+    ax.set(xlabel=shown.age_label, ylabel=words)
     canvas.legend(ax)
     canvas.caption(ax, shown.title(), [*shown.notes(selected), *shown.band_notes(level, method)])
     return ax
@@ -199,4 +223,4 @@ def aging_rate(
     method: str | None = None,
 ) -> "Axes":
     """The slope of the logarithm of the hazard."""
-    return _curves("aging_rate", "Aging rate, per year", selected, ax, limit, ages, level, method)
+    return _curves("aging_rate", f"Aging rate, {selected.per_unit}", selected, ax, limit, ages, level, method)

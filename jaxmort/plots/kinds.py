@@ -8,13 +8,14 @@ from jaxmort.checks import one_of
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.anatomy import frailties, has_components
-from jaxmort.plots import curves, residuals, trends
+from jaxmort.plots import curves, residuals, survival, trends
 from jaxmort.plots.selection import Selection
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
 KINDS: dict[str, Callable[..., Any]] = {
     "rates": curves.rates,
+    "survival": survival.survival,
     "components": curves.components,
     "residuals": residuals.by_age,
     "residual_surface": residuals.surface,
@@ -24,14 +25,24 @@ KINDS: dict[str, Callable[..., Any]] = {
 }
 
 
+def is_experiment(fit: Fit) -> bool:
+    """Whether the data look like those of animals: in a short unit, or a cohort followed from birth."""
+    data = fit.data
+    if isinstance(data, Data):
+        return "at_risk" in data.values and fit.solved.problem.shared["year"] != 1
+    return data.unit in ("hours", "days", "weeks") or not data.entry.any()
+
+
 def draw(
-    result: Fit | Bootstrap, kind: str = "rates", *, select: Mapping[str, Any] | None = None, **options: Any
+    result: Fit | Bootstrap, kind: str | None = None, *, select: Mapping[str, Any] | None = None, **options: Any
 ) -> Any:
-    """Draw one of `KINDS` and return its axes.
+    """Draw one of `KINDS` and return its axes. The default is `survival` for an experiment, and otherwise `rates`.
 
     An option that names a key or a covariate selects populations. `select` does the same for any name, also one that
     is an option's.
     """
+    if kind is None:
+        kind = "survival" if is_experiment(result.fit if isinstance(result, Bootstrap) else result) else "rates"
     figure = KINDS[one_of("kind of plot", kind, KINDS)]
     if select is not None and not isinstance(select, Mapping):
         raise InputError(f"select must be a dict by key, such as {{'sex': 'female'}}, not {select!r}")
@@ -47,6 +58,7 @@ def informative(fit: Fit) -> list[str]:
     """The kinds that have something to show for this law and these data."""
     everyone = Selection.of(fit)
     conditions = {
+        "survival": not isinstance(fit.data, Data) or is_experiment(fit),
         "components": has_components(fit.law),
         "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
         "parameters": len(everyone) > 1 and fit.solved.problem.size > 0,

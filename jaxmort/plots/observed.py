@@ -9,18 +9,30 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import rates
 from jaxmort.data.records import Records
 from jaxmort.errors import quietly
+from jaxmort.inference import expected_deaths
+from jaxmort.inference.graduation_tests import merged_cells
 from jaxmort.plots.selection import Selection
-from jaxmort.problems.design import distinct
 
-_MOST_CELLS = 120
-_FEWEST_RECORDS = 10  # a continuous covariate makes each person a population, whose own rates mean nothing
+FEWEST_PEOPLE = 10  # a continuous covariate makes each person a population, whose own rates mean nothing
+_SMALL_SAMPLE = 1000  # deaths of a population
+_DEATHS_IN_A_BIN = 8  # as the fit expects them; a rate is then good to about a third, and hardly ever 0
 
 
 class Schedule(NamedTuple):
-    """One population's cells: their edges, the last of which may be infinite, and their death rates."""
+    """One population's cells: their edges, the last of which may be infinite, and their death rates.
+
+    Counts and records also have their `deaths`, and the `exposure` or else the numbers `at_risk` that gave them.
+    """
 
     edges: np.ndarray
     rates: np.ndarray
+    deaths: np.ndarray | None = None
+    exposure: np.ndarray | None = None
+    at_risk: np.ndarray | None = None
+
+    @property
+    def is_small(self) -> bool:
+        return self.deaths is not None and np.nansum(self.deaths) < _SMALL_SAMPLE
 
     @property
     def is_open(self) -> np.ndarray:
@@ -44,23 +56,28 @@ def record_populations(populations: Selection) -> np.ndarray:
     fit = populations.fit
     position = np.full(len(fit.solved.populations.fit), -1)
     position[populations.rows] = np.arange(len(populations))
-    population_of = position[distinct(fit.data.covariates, populations.keys)[1]]
+    population_of = position[expected_deaths.population_of_records(fit.solved)]
     return np.where(fit.solved.problem.spells.used, population_of, -1)
 
 
-def _round_edges(first: float, last: float) -> np.ndarray:
-    """Single years where there are neither too few nor too many of them, and otherwise other round steps."""
-    span = last - first
-    steps = 10 ** np.floor(np.log10(span / 40)) * np.array([1, 2, 5, 10])
-    step = 1 if 10 <= span <= _MOST_CELLS else steps[np.argmax(span / steps <= 40)]
-    return step * np.arange(np.floor(first / step), np.ceil(last / step) + 1)
+def _as_if_exact(populations: Selection, population_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`tabulated` for records whose time at risk is not known: counts that stray as far from the fit."""
+    solved, count = populations.fit.solved, len(populations)
+    edges = expected_deaths.record_edges(expected_deaths.fitted_records(solved.problem))
+    group = np.where(population_of < count, population_of, -1)
+    deaths, expected, variance = expected_deaths.of_records(solved, solved.solution.theta, edges, group, count)
+    rates = populations.estimates("mx", edges[:-1], None, None, width=np.diff(edges)).value
+    scale = np.divide(expected, variance, out=np.zeros_like(variance), where=variance > 0)
+    return edges, deaths * scale, np.nan_to_num(expected * scale / rates)
 
 
 def tabulated(populations: Selection, population_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The edges of cells, and by population the deaths and exposures in them of its records."""
     problem = populations.fit.solved.problem
+    if problem.spells.last_alive is not None or problem.spells.right_truncation is not None:
+        return _as_if_exact(populations, population_of)
     entry, leave = (x + problem.options.origin for x in (problem.spells.entry, problem.spells.exit))
-    edges = _round_edges(entry.min(), leave.max())
+    edges = expected_deaths.round_edges(entry.min(), leave.max())
     deaths, exposure = np.zeros((2, len(populations), len(edges) - 1))
     if (used := (population_of >= 0) & (population_of < len(populations))).any():
         present, position = np.unique(population_of[used], return_inverse=True)
@@ -92,14 +109,43 @@ def schedules(populations: Selection) -> list[Schedule]:
     data = populations.fit.data
     if not isinstance(data, Data):
         population_of = record_populations(populations)
-        population_of[np.bincount(population_of + 1)[population_of + 1] < _FEWEST_RECORDS] = -1
+        people = np.bincount(population_of + 1, data.weight)
+        population_of[people[population_of + 1] < FEWEST_PEOPLE] = -1
         edges, deaths, exposure = tabulated(populations, population_of)
-        return [Schedule(edges, row) for row in deaths / np.where(exposure > 0, exposure, np.nan)]
+        return [Schedule(edges, d / np.where(e > 0, e, np.nan), d, e) for d, e in zip(deaths, exposure)]
     data = data.take(populations.rows)
     grids = [row[~np.isnan(row)] for row in np.broadcast_to(data.edges, (len(data), data.edges.shape[1]))]
-    seen = rates(data)
+    columns = {"rates": rates(data)} | {
+        name: data.values[name] for name in ("deaths", "exposure") if name in data.values
+    }
     if is_binomial(populations):
         cells, widths = populations.fit.solved.problem.cells, np.diff(data.edges)
         deaths, at_risk = (values[populations.rows, : widths.shape[1]] for values in (cells.observed, cells.weight))
-        seen = mean_hazards(deaths / np.where(at_risk > 0, at_risk, np.nan), widths)
-    return [Schedule(edges, row[: max(len(edges) - 1, 0)]) for edges, row in zip(grids, seen)]
+        columns |= {"rates": mean_hazards(deaths / np.where(at_risk > 0, at_risk, np.nan), widths), "at_risk": at_risk}
+    return [
+        Schedule(edges, **{name: values[row, : max(len(edges) - 1, 0)] for name, values in columns.items()})
+        for row, edges in enumerate(grids)
+    ]
+
+
+def in_bins(observed: Schedule, fitted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ages and rates of points, with sparse cells joined. `fitted` holds the fit's rate in each cell.
+
+    Cells with a death or two lie above any curve, since those with none cannot be drawn. A bin stands at the mean
+    age of its expected deaths, and is as far from the curve as its deaths are from those expected.
+    """
+    x, rates = middles(observed.edges), observed.rates
+    if observed.deaths is None or observed.exposure is None:
+        return x, rates
+    expected = observed.exposure * fitted
+    if observed.at_risk is not None:
+        expected = observed.at_risk * -np.expm1(-fitted * np.diff(observed.edges))
+    cells = np.flatnonzero((expected > 0) & (observed.deaths >= 0) & ~observed.is_open)
+    if not len(cells):
+        return x, rates
+    starts = merged_cells(expected[cells], min(_DEATHS_IN_A_BIN, expected[cells].sum() / 4))
+    deaths, mean, moment = (np.add.reduceat(v[cells], starts) for v in (observed.deaths, expected, expected * x))
+    joined = deaths / mean * np.exp(np.interp(moment / mean, x[cells], np.log(fitted[cells])))
+    alone, last = np.diff(starts, append=len(cells)) == 1, observed.is_open
+    ages, values = np.where(alone, x[cells[starts]], moment / mean), np.where(alone, rates[cells[starts]], joined)
+    return np.append(ages, x[last]), np.append(values, rates[last])

@@ -64,7 +64,7 @@ def by_age(selected: Selection, *, ax: Any = None, limit: int = 6, residuals: st
     elif known.any():
         _spread(ax, x[known.any(axis=0)], values[:, known.any(axis=0)])
     ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
-    ax.set(xlabel="Age", ylabel=f"{residuals.capitalize()} residual")
+    ax.set(xlabel=shown.age_label, ylabel=f"{residuals.capitalize()} residual")
     canvas.legend(ax)
     notes = [f"{'pooled' if pooled else 'spread'} over {len(shown):,} populations"] * many
     canvas.caption(ax, shown.title(), [*notes, *selected.notes(selected)])
@@ -99,6 +99,6 @@ def surface(selected: Selection, *, ax: Any = None, along: str | None = None, re
     mesh = ax.pcolormesh(_columns(np.sort(x)), edges, grid, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label=f"{residuals.capitalize()} residual", extend="both", pad=0.02)
     canvas.label_x(ax, along, x, names)
-    ax.set_ylabel("Age")
+    ax.set_ylabel(shown.age_label)
     canvas.caption(ax, shown.title(), shown.notes(selected))
     return ax

@@ -73,6 +73,20 @@ class Selection:
     def converged(self) -> np.ndarray:
         return self.fit.stats["converged"].to_numpy()[self.fit.solved.populations.fit[self.rows]]
 
+    @property
+    def unit(self) -> str | None:
+        """That of the ages, if the data name it."""
+        return None if isinstance(self.fit.data, Data) else self.fit.data.unit
+
+    @property
+    def age_label(self) -> str:
+        return f"Age ({self.unit})" if self.unit else "Age"
+
+    @property
+    def per_unit(self) -> str:
+        """Flies in days reach the same ages as people in years, so only a stated unit is named."""
+        return f"per {self.unit[:-1]}" if self.unit else "per unit of age"
+
     def take(self, which: Any) -> "Selection":
         return replace(self, table=self.table.iloc[which])
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
-from jaxmort.data.records import Records
+from jaxmort.data.records import COLUMNS, Records
 from jaxmort.errors import DataWarning, FitWarning, warn
 from jaxmort.laws.law import Law
 from jaxmort.problems.defaults import is_census
@@ -67,7 +67,7 @@ def _is_tally(records: Records) -> bool:
         return False
     # A table lists each outcome once. Columns with about a value for each row only tell the rows apart.
     table = records.to_frame().drop(columns="weight")
-    kinds = [name for name in table if name in ("entry", "exit") or table[name].astype(str).nunique() < len(table) / 2]
+    kinds = [name for name in table if name in COLUMNS or table[name].astype(str).nunique() < len(table) / 2]
     return len(table) < 50 or pd.DataFrame(table[kinds].astype(str)).duplicated().mean() < 0.25
 
 

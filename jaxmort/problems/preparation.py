@@ -1,5 +1,6 @@
 """Checking a law, data and options against each other, and packing them as a `Problem`."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np

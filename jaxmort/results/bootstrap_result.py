@@ -98,7 +98,7 @@ class Bootstrap:
             warn(f"{query.name} is undefined in {lost.sum():,} replicates, which its intervals leave out.", FitWarning)
         return query.intervals(estimate, lower, upper)
 
-    def plot(self, kind: str = "rates", **options: Any) -> Any:
+    def plot(self, kind: str | None = None, **options: Any) -> Any:
         """As `fit.plot`, with bands from the replicates."""
         from jaxmort.plots import draw
 

@@ -219,7 +219,7 @@ class Fit:
         """
         return frames.life_table(self.solved.problem, self.predict, ages, radix, new)
 
-    def plot(self, kind: str = "rates", **options: Any) -> Any:
+    def plot(self, kind: str | None = None, **options: Any) -> Any:
         """Draw one of the figures of `jm.plots`, and return its axes."""
         from jaxmort.plots import draw
 

@@ -172,7 +172,7 @@ def test_a_bad_request_is_refused_and_leaves_no_figure(fit, kind, options, messa
 
 def test_kinds_that_do_not_suit_the_law(fit):
     plain = jm.fit("gompertz", towns("a").drop(columns="group"))
-    assert informative(fit) == list(KINDS)
+    assert informative(fit) == [kind for kind in KINDS if kind != "survival"]
     assert informative(plain) == ["rates", "residuals", "aging_rate"]
     assert plain.plot().get_title("left") == "gompertz"
     for kind, message in (("components", "no components"), ("frailty", "one frailty")):

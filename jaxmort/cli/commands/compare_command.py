@@ -7,7 +7,7 @@ import pandas as pd
 from jaxmort.cli import console, inputs, modelling, notation
 from jaxmort.cli.flags import Model, Output, Running, Source
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview, write_csv
+from jaxmort.cli.sheets import preview
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, OverdispersionWarning, warn
 from jaxmort.models.comparison import compare
@@ -41,7 +41,7 @@ def _warn_if_overdispersed(table: pd.DataFrame) -> None:
 
 
 def run(names: str, source: Source, output: Output, model: Model, running: Running, covariance: str | None) -> int:
-    folder = Folder.of(output, source, ["compare.csv"])
+    folder = Folder.of(output, source, ["compare"])
     laws = {name: modelling.built_law(name, model) for name in notation.names([names])}
     if len(laws) < 2:
         raise InputError("name at least two different laws, with commas and no spaces between them: gompertz,makeham")
@@ -55,8 +55,7 @@ def run(names: str, source: Source, output: Output, model: Model, running: Runni
         _warn_if_overdispersed(table)
     summary = _summary(table, len(table.index.unique(-1)))
     if folder is not None:
-        with folder.writing() as scratch:
-            write_csv(table, scratch / "compare.csv")
+        folder.write({"compare": table})
         summary += f"\n\n{folder.receipt()}"
     console.show(summary)
     return 0 if table["converged"].any() else console.fail("no fit converged", 1)

@@ -1,25 +1,31 @@
 """`jaxmort fit`."""
 
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from jaxmort.cli import console, inputs, modelling
+from jaxmort.cli import console, inputs, modelling, notation
 from jaxmort.cli.estimates import Estimates
-from jaxmort.cli.flags import Model, Output, Running, Source, Uncertainty
+from jaxmort.cli.figures import saved_figure
+from jaxmort.cli.flags import Experience, Model, Output, Running, Source, Uncertainty, given
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview, write_csv
+from jaxmort.cli.sheets import preview
 from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.plots import kinds
+from jaxmort.readers.reading import read
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
-_TABLES = ("params", "se", "stats", "intervals", "coef", "coef_intervals", "predictions", "bootstrap_se")
-_FILES = [*(f"{name}.csv" for name in _TABLES), "fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
+_TABLES = (
+    *("params", "se", "stats", "intervals", "coef", "coef_intervals", "predictions", "bootstrap_se"),
+    *("expected", "tests", "standard_expected", "standard_tests"),
+)
+_FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
 _FEW = 12  # rows that a summary shows in full
 
@@ -37,18 +43,21 @@ def _tables(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, joint: 
     return tables
 
 
+def _experience(fit: Fit, flags: Experience, standard: Any) -> dict[str, pd.DataFrame]:
+    bands = None if flags.bands is None else notation.numbers("--bands", flags.bands)
+    options: dict[str, Any] = {"bands": bands[0] if bands and len(bands) == 1 else bands, "amounts": flags.amounts}
+    by, tables = notation.names(flags.expected_by) if flags.expected_by else None, {}
+    for prefix, basis in [("", None)] * flags.tests + [("standard_", standard)] * (standard is not None):
+        tables[f"{prefix}expected"] = fit.expected(basis, by=by, **options)
+        tables[f"{prefix}tests"] = fit.tests(basis, dispersion=flags.dispersion, **options)
+    return tables
+
+
 def _draw(fit: Fit, result: Fit | Bootstrap, estimates: Estimates, folder: Path) -> None:
-    import matplotlib
-
-    matplotlib.use("agg")  # files only: no window, and no need for a display
-    from matplotlib import pyplot
-
     # A profile costs a search for every point of every curve.
     bands = {"level": estimates.level, "method": "delta" if estimates.method == "profile" else estimates.method}
     for kind in kinds.informative(fit):
-        figure = np.ravel(result.plot(kind, **({} if kind in _WITHOUT_BANDS else bands)))[0].figure
-        figure.savefig(folder / f"{kind}.png", dpi=150)
-        pyplot.close(figure)
+        saved_figure(partial(result.plot, kind, **({} if kind in _WITHOUT_BANDS else bands)), folder / f"{kind}.png")
 
 
 def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables: dict[str, pd.DataFrame]) -> str:
@@ -58,22 +67,36 @@ def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables
         parts.append(f"{estimates.heading(words)}\n{preview(tables[name])}")
     if "predictions" in tables:
         parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
+    for name, words in (("tests", "the fit"), ("standard_tests", "the standard")):
+        if name in tables:
+            parts.append(f"Tests of {words}, as p-values\n{preview(tables[name].filter(regex='^cells$|_p$'))}")
     return "\n\n".join(parts)
 
 
 def run(
-    name: str, source: Source, output: Output, model: Model, flags: Uncertainty, running: Running, plot: bool
+    name: str,
+    source: Source,
+    output: Output,
+    model: Model,
+    flags: Uncertainty,
+    experience: Experience,
+    running: Running,
+    plot: bool,
 ) -> int:
     if plot and output.out is None:
         raise InputError("--plot writes files, so it needs --out DIR")
-    folder, law = Folder.of(output, source, _FILES), modelling.built_law(name, model)
+    if not (experience.tests or experience.standard) and (idle := given(experience)):
+        raise InputError(f"{idle[0]} needs --tests or --standard")
+    folder, law = Folder.of(output, source, _TABLES, _FILES), modelling.built_law(name, model)
     options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
     data, bootstrap = inputs.load(source), None
+    standard = None if experience.standard is None else read(experience.standard)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
         fit = fit_law(law, data, **options, **where)
         some = fit.stats["converged"].any()
+        study = _experience(fit, experience, standard)
         if flags.bootstrap and some:
             estimates.rehearse(fit)
             bootstrap = fit.bootstrap(
@@ -81,12 +104,10 @@ def run(
             )
     if not some:  # there are no replicates either
         estimates.method = "delta"
-    tables = _tables(fit, bootstrap, estimates, joint=bool(options["formulas"]))
+    tables = _tables(fit, bootstrap, estimates, joint=bool(options["formulas"])) | study
     summary = _summary(fit, bootstrap, estimates, tables)
     if folder is not None:
-        with folder.writing() as scratch:
-            for table_name, table in tables.items():
-                write_csv(table, scratch / f"{table_name}.csv")
+        with folder.writing(tables) as scratch:
             fit.save(scratch / "fit.npz")
             if bootstrap is not None:
                 bootstrap.save(scratch / "bootstrap.npz")

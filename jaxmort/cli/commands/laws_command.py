@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from math import inf
 
 from jaxmort.cli.modelling import named_law
-from jaxmort.laws.catalogue import LAWS
+from jaxmort.laws.builtin import gm_formulas
+from jaxmort.laws.catalogue import LAWS, SYNONYMS
 from jaxmort.laws.parameter import Parameter
 
 
@@ -15,6 +16,8 @@ def _aligned(rows: Sequence[Sequence[str]]) -> str:
 
 def listing() -> str:
     rows = [(name, law.ages, law.formula) for name, law in LAWS.items()]
+    rows.append(("gm_R_S", gm_formulas.AGES, gm_formulas.FORMULA))
+    rows += [(synonym, "", f"another name for {name}") for synonym, name in SYNONYMS.items()]
     return _aligned([("law", "ages", "formula"), *rows]) + "\n\n`jaxmort laws LAW` gives a law's parameters and source."
 
 

@@ -44,7 +44,7 @@ def run(
     radix: float,
     sex: str | None,
 ) -> int:
-    folder = Folder.of(output, source, ["lifetable.csv"])
+    folder = Folder.of(output, source, ["lifetable"])
     ages = None if at is None else notation.numbers("--at", at)
     if law is None:
         if idle := given(model) + [flag for flag in given(running) if flag in ("--checkpoint", "--scheduler")]:
@@ -57,8 +57,7 @@ def run(
     if folder is None:
         write_csv(table, sys.stdout)
     else:
-        with folder.writing() as scratch:
-            write_csv(table, scratch / "lifetable.csv")
+        folder.write({"lifetable": table})
         first = table.loc[table["age"] == table["age"].min(), [*table.columns[: table.columns.get_loc("width")], "ex"]]
         console.show(f"Life expectancy at the first age\n{preview(first)}\n\n{folder.receipt()}")
     return console.fail("no population has a table", 1) if table["qx"].isna().all() else 0
