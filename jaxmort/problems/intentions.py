@@ -65,6 +65,8 @@ def _is_tally(records: Records) -> bool:
     filled = len(ages) * np.diff(ages).min() / np.ptp(ages) if len(ages) >= 10 else 1
     if filled < (1 / 3 if len(ages) >= 50 else 1 / 30):
         return False
+    if records.has_intervals and records.is_right_truncated:  # a register's deaths by age and cohort
+        return True
     # A table lists each outcome once. Columns with about a value for each row only tell the rows apart.
     table = records.to_frame().drop(columns="weight")
     kinds = [name for name in table if name in COLUMNS or table[name].astype(str).nunique() < len(table) / 2]
