@@ -122,10 +122,11 @@ def wild(loss: Loss, cells: FittedCells, rng: Generator, count: int) -> Arrays:
         return {"observed": observed, "weight": weights}
     room = np.minimum(cells.observed, weight - cells.observed) if loss.family == "binomial" else cells.observed
     tight = _WILDEST * size > room
-    factors = np.maximum(rng.gamma(stretch**-2, stretch**2, shape), 1e-9)
+    factors, variance = np.ones(shape), stretch[tight] ** 2
+    factors[:, tight] = np.maximum(rng.gamma(1 / variance, variance, (count, len(variance))), 1e-9)
     return {
         "observed": np.where(tight, cells.observed * factors, observed),
-        "weight": weight * np.where(tight, factors, 1),
+        "weight": weight * factors,
     }
 
 

@@ -4,6 +4,8 @@ The law's rate for such a group is that of a stationary population. A real one h
 and the difference matters once much of life is lived in the group.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from jaxmort.data.container import Data
@@ -16,11 +18,28 @@ from jaxmort.inference.solved import Solved
 from jaxmort.remedies import option
 
 _AS_GOOD_AS_OPEN = 3  # times the width of the cell before
-# Shares of those alive at the first age who die in the group. Below the first it is an ordinary high group. Below
-# the second the other ages must contradict it; above, it is enough that they do not bear it out.
-_MANY, _MOST = 0.15, 0.5
-_WORTH_A_WARNING = 0.015  # that share times the relative change in the group's fitted rate
-_BEYOND_CHANCE, _NOTICEABLE = 3, 2  # standard errors
+_MANY = 0.15  # the share of those alive at the first age who die in the group; below it, it is an ordinary high one
+_MOVED = 0.015  # that share times the relative change that the group makes in its fitted rate
+_BEYOND_CHANCE = 3  # standard errors
+# That share times the group's leverage, from which the fit rests on an assumption that no other age can check.
+_RESTS_ON_IT, _RESTS_ON_ONE_AGE = 0.35, 0.15
+_NOISY = 0.1  # a relative error of the group's rate that hides any bias
+_EXACT = 1e-4  # a relative change so small that the data must be a stationary population's
+
+
+class _Pull(NamedTuple):
+    """By population, of its last cell.
+
+    Attributes:
+        change: The relative change that the cell makes in its own fitted rate, to first order.
+        leverage: The part of an error in its rate that the fitted rate takes over.
+        noise, residual: The relative sampling error of its rate if that is a count's, and its standardised residual.
+    """
+
+    change: np.ndarray
+    leverage: np.ndarray
+    noise: np.ndarray
+    residual: np.ndarray
 
 
 def _last_cells(data: Data) -> tuple[np.ndarray, np.ndarray]:
@@ -40,42 +59,36 @@ def _last_cells(data: Data) -> tuple[np.ndarray, np.ndarray]:
     return last, np.exp(-hazards.sum(axis=1)) * -np.expm1(-within) * wide
 
 
-def _pulls(solved: Solved, fits: np.ndarray, last: np.ndarray) -> np.ndarray:
-    """Three rows by population, on its last cell.
-
-    They are the change that it makes in its fitted log rate, the same in standard errors, and its own residual in them.
-    """
-    problem, solution = solved.problem, solved.solution
-    assert problem.loss is not None
-    change, pull, residual = result = np.zeros((3, len(last)))
+def _pulls(solved: Solved, fits: np.ndarray, last: np.ndarray) -> _Pull:
+    """The last cells of a joint fit share their bias, so they are left out, or shifted, together."""
+    problem, solution, loss = solved.problem, solved.solution, solved.problem.loss
+    assert loss is not None
+    result = np.zeros((len(_Pull._fields), len(last)))
     spread = np.nan_to_num(dispersion(problem, solution), nan=1)
-    spread = spread if problem.least_squares else np.maximum(spread, 1)
+    spread = np.sqrt(np.maximum(spread, 1) if loss.counts else spread)
     for block, cells in contributions(problem, solution.theta, fits):
         members = problem.groups.members(block)[0] if problem.groups else block[:, None]
         bread = solution.variances[block, 1]
         if not problem.has_curvature:  # as if by least squares
             bread = np.linalg.pinv(np.einsum("fmck,fmcl->fkl", cells.roots, cells.roots), hermitian=True)
         is_last = (np.arange(cells.weight.shape[-1]) == last[members][..., None]) & (cells.weight > 0)
-        # The last cells of a joint fit pull together, so they are left out together.
-        others = np.where(is_last[..., None], 0, cells.roots)
-        information = np.einsum("fmck,fmcl->fkl", cells.roots - others, cells.roots - others)
-        kept = np.eye(problem.size) - (1 - LEAST_FREEDOM) * bread @ information
-        score = np.einsum("fmck,fmc->fk", cells.roots - others, cells.pearson)
-        step = np.linalg.solve(kept, bread @ score[..., None])[..., 0]
-        fit, member, cell = np.nonzero(is_last)
-        at, rows = (fit, member, cell), members[fit, member]
         with np.errstate(all="ignore"):
-            pearson, gap = cells.pearson[at], cells.observed[at] / (cells.weight[at] if problem.loss.counts else 1)
-            gap = (gap - cells.fitted[at]) / (1 if problem.loss.link == "log" else cells.fitted[at])
-            moved = np.sum(cells.roots[at] * step[fit], axis=-1)
-            change[rows] = np.nan_to_num(np.abs(moved * gap / pearson))
-            pull[rows] = np.abs(moved) / np.sqrt(spread[block][fit])
-            residual[rows] = np.sqrt(np.abs(pearson * (pearson + moved)) / spread[block][fit])
-    return result
+            gap = cells.observed / (cells.weight if loss.counts else 1) - cells.fitted
+            unit = np.nan_to_num(cells.pearson / gap * (1 if loss.link == "log" else cells.fitted))  # a gap of 100%
+            roots = np.where(is_last[..., None], cells.roots, 0)
+            kept = np.eye(problem.size) - (1 - LEAST_FREEDOM) * bread @ np.einsum("fmck,fmcl->fkl", roots, roots)
+            without = np.linalg.pinv(np.nan_to_num(kept)) @ bread
+            moved = np.einsum("fmck,fkl,fl->fmc", roots, without, np.einsum("fmck,fmc->fk", roots, cells.pearson))
+            taken = np.einsum("fmck,fkl,fl->fmc", roots, bread, np.einsum("fmck,fmc->fk", roots, unit))
+            sd = spread[block, None, None]
+            residual = np.sqrt(np.abs(cells.pearson * (cells.pearson + moved))) / sd
+            found = np.stack([np.abs(moved / unit), taken / unit, loss.counts / unit, residual])
+        result[:, members[is_last.any(axis=-1)]] = found[:, is_last]
+    return _Pull(*result)
 
 
 def warn_if_moved(solved: Solved) -> None:
-    """Warn once of the populations in which leaving the group out would change the fitted life expectancy."""
+    """Warn once of the populations whose fit rests on the group, or is drawn by it away from the other ages."""
     problem, data = solved.problem, solved.problem.data
     if not isinstance(data, Data) or problem.loss is None or problem.loss.target != "rate" or not problem.size:
         return
@@ -85,22 +98,24 @@ def warn_if_moved(solved: Solved) -> None:
     low = (share > _MANY) & solved.converged[problem.fit_of]
     if not low.any():
         return
-    change, pull, residual = _pulls(solved, np.unique(problem.fit_of[low]), last)
-    sure = (residual > _BEYOND_CHANCE) | ((share > _MOST) & (pull > _NOTICEABLE))
-    moved = low & sure & (share * change > _WORTH_A_WARNING)
+    pull = _pulls(solved, np.unique(problem.fit_of[low]), last)
+    stationary = problem.options.rate == "auto"
+    rests = share * pull.leverage > (_RESTS_ON_IT if stationary else _RESTS_ON_ONE_AGE)
+    contradicted = (share * pull.change > _MOVED) & (pull.residual > _BEYOND_CHANCE)
+    moved = low & (contradicted | (rests & (pull.noise < _NOISY) & (pull.change > _EXACT)))
     if moved.any():
-        worst = int(np.argmax(moved * share * change))
+        worst = int(np.argmax(moved * share))
         edges = data.edges[worst if len(data.edges) > 1 else 0]
         start, end = edges[last[worst]], edges[last[worst] + 1]
         group = (
             f"open group {start:g}+" if np.isinf(end) else f"last group, from {start:g} to {end:g} and all but open,"
         )
-        taken = "a stationary population" if problem.options.rate == "auto" else "a single age"
+        taken = "a stationary population" if stationary else "a single age"
         warn(
-            f"the {group} moves the fit in {moved.sum():,} of {len(moved):,} populations: for "
-            f"{describe(data.index, worst)} it changes the fitted rate at those ages by about {change[worst]:.0%}. "
-            f"It is taken for {taken}, which a real one is not. Use finer ages, or leave it out with "
-            + option("ages", (float(edges[0]), float(edges[last[worst] - 1])))
+            f"the {group} moves the fit in {moved.sum():,} of {len(moved):,} populations; in "
+            f"{describe(data.index, worst)}, {share[worst]:.0%} of lives end in it. It is taken for {taken}, which a "
+            "real one is not, and that can put life expectancy out by years. Use finer ages, or leave it out with "
+            + option("ages", tuple(int(age) if age % 1 == 0 else float(age) for age in edges[[0, last[worst] - 1]]))
             + ".",
             DataWarning,
         )

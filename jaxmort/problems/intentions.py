@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
 from jaxmort.data.container import Data
+from jaxmort.data.conversions import rates
 from jaxmort.data.records import COLUMNS, Records
 from jaxmort.errors import DataWarning, FitWarning, warn
 from jaxmort.laws.law import Law
@@ -18,6 +18,8 @@ _QUANTITY = re.compile(r"year|cohort|period|time|date|decade|born|birth|dose|tem
 _CODE = re.compile(r"(\b|_)(id|code|region|county|area|district|state|country|site|group|strain|race|cause|arm)(\b|_)")
 _CALENDAR = 1500, 2300
 _MANY_PEOPLE = 5  # in the typical record
+_ENOUGH_ROWS = 5000
+_MANY_ZEROS = 0.1  # of the cells of a fit; and the share of such fits that is worth a warning
 _COARSE_CENSUS = 0.3  # a probability of dying at which the exposure from `at_risk` puts the hazard out by 1%
 
 
@@ -68,9 +70,9 @@ def _is_tally(records: Records) -> bool:
     if records.has_intervals and records.is_right_truncated:  # a register's deaths by age and cohort
         return True
     # A table lists each outcome once. Columns with about a value for each row only tell the rows apart.
-    table = records.to_frame().drop(columns="weight")
-    kinds = [name for name in table if name in COLUMNS or table[name].astype(str).nunique() < len(table) / 2]
-    return len(table) < 50 or pd.DataFrame(table[kinds].astype(str)).duplicated().mean() < 0.25
+    table = records.to_frame().drop(columns="weight").head(_ENOUGH_ROWS).astype(str)
+    kinds = [name for name in table if name in COLUMNS or table[name].nunique() < len(table) / 2]
+    return len(table) < 50 or table[kinds].duplicated().mean() < 0.25
 
 
 def _weights_as_people(problem: Problem, records: Records) -> None:
@@ -103,11 +105,29 @@ def _guessed_exposures(problem: Problem, data: Data) -> None:
         )
 
 
+def _dropped_zeros(problem: Problem, data: Data) -> None:
+    loss = problem.loss
+    if loss is None or loss.target != "rate" or not (loss.link == "log" or loss.power) or not problem.left_out.any():
+        return
+    zeros = np.sum(rates(data) == 0, axis=1)
+    zeros = problem.groups.totals(zeros) if problem.groups else zeros
+    if (many := zeros > _MANY_ZEROS * (zeros + problem.n)).mean() > _MANY_ZEROS:
+        remedy = (
+            "Use " + option("loss", "poisson") if data.kind == "counts" else "Fit deaths and exposures, or wider ages"
+        )
+        warn(
+            f"in {many.sum():,} of {len(many):,} fits more than a tenth of the rates are zero. The {loss.name} loss "
+            "leaves them out, so the fitted rates are too high. " + remedy + ".",
+            DataWarning,
+        )
+
+
 def warn_if_unintended(problem: Problem) -> None:
     if problem.terms.names:
         _moving_shape(problem)
         _codes_as_slopes(problem)
     if isinstance(problem.source, Records):
         _weights_as_people(problem, problem.source)
-    else:
-        _guessed_exposures(problem, problem.source)
+    if isinstance(problem.data, Data):
+        _guessed_exposures(problem, problem.data)
+        _dropped_zeros(problem, problem.data)
