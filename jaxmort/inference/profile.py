@@ -117,7 +117,7 @@ def profile_limits(
     def batch(jobs: np.ndarray) -> Batch:
         who, which = population[jobs], entry[jobs]
         own = {name: values[who] for name, values in populations.rows.items()}
-        own |= {name: query.shared[name][which, None] for name in BY_AGE if by_age}
+        own |= {name: query.shared[name][which, None] for name in BY_AGE if by_age and name in query.shared}
         common = {f"q_{name}": values for name, values in query.shared.items() if name not in own}
         rows, shared = problem.batch(populations.fit[who]).plus(
             loading=populations.design[who], entry_of=which * (not by_age), **{f"q_{k}": v for k, v in own.items()}
