@@ -61,7 +61,10 @@ def _meats(objective: Objective, data: Arrays) -> Array:
     if "exit" in data:  # a record has next to no leverage
         factor = jnp.where(data["people"], data.get("sampling_weight", 1), data["weight"])
         return cells.scores.T @ (cells.scores * factor[:, None])
-    scores = cells.scores / jnp.maximum(1 - cells.leverage(data["bread"])[:, None], LEAST_FREEDOM) ** data["power"]
+    freedom = 1 - cells.leverage(data["bread"])[:, None]
+    scores = cells.scores / jnp.maximum(freedom, LEAST_FREEDOM) ** data["power"]
+    # A cell that a parameter fits on its own has no residual to tell its variance, and takes that of the others.
+    scores = jnp.where(freedom > LEAST_FREEDOM, scores, cells.roots * jnp.sqrt(data["dispersion"]))
     return scores.T @ scores
 
 
@@ -74,7 +77,8 @@ def meats(problem: Problem, solution: Solution, fits: np.ndarray, power: float =
     if problem.loss is None:
         yield from per_fit(problem, _meats, fits, theta=theta, people=problem.counts_people)
     elif problem.loss.target != "cumulative":
-        yield from per_fit(problem, _meats, fits, theta=theta, bread=bread, power=np.full(len(theta), float(power)))
+        powers, spread = np.full(len(theta), float(power)), np.nan_to_num(dispersion(problem, solution), nan=1)
+        yield from per_fit(problem, _meats, fits, theta=theta, bread=bread, power=powers, dispersion=spread)
     else:
         for block, cells in contributions(problem, theta, fits):
             steps = Steps.of(problem.loss, cells, bread[block])

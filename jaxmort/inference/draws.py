@@ -94,40 +94,38 @@ def wild_factors(shape: tuple[int, ...], rng: Generator) -> np.ndarray:
     return rng.standard_normal(shape).clip(-_WILDEST, _WILDEST)
 
 
-def wild(loss: Loss, cells: FittedCells, rng: Generator, count: int) -> Arrays:
+def wild(loss: Loss, cells: FittedCells, dispersion: float, rng: Generator, count: int) -> Arrays:
     """`observed` and `weight` with noise in each cell of the size of its own residual, enlarged as in the sandwich.
 
     The noise is added to what was observed, so that replicates share the data's misfit and with it their Hessian. A
     count with no room for such noise gets a random weight instead, which gives its score the same mean and variance.
     """
-    shape, weight = (count, len(cells.weight)), cells.weight
-    mean = cells.fitted
-    if loss.counts:
-        mean = weight * (-np.expm1(-cells.fitted) if loss.family == "binomial" else cells.fitted)
-    plain = loss.family == "laplace" or loss.pooled
-    stretch = np.ones(len(weight)) if plain else 1 / np.maximum(1 - cells.leverage, LEAST_FREEDOM)
-    size, weights = np.abs(cells.observed - mean) * stretch, np.broadcast_to(weight, shape)
+    shape, weight, binomial = (count, len(cells.weight)), cells.weight, loss.family == "binomial"
+    mean, weights = cells.fitted, np.broadcast_to(weight, shape)
     if loss.family == "laplace":  # only the signs of the residuals count
-        return {"observed": mean + size * rng.choice([-1, 1], shape), "weight": weights}
+        return {"observed": mean + (cells.observed - mean) * rng.choice([-1, 1], shape), "weight": weights}
+    if loss.counts:
+        mean = weight * (-np.expm1(-cells.fitted) if binomial else cells.fitted)
+    freedom = np.ones(len(weight)) if loss.pooled else 1 - cells.leverage
+    # The sandwich's intervals use Student's t, whose variance this is.
+    student = 1 + 2 / max(freedom.sum() - 2, 1)
+    lone, stretch = freedom <= LEAST_FREEDOM, np.sqrt(student) / np.maximum(freedom, LEAST_FREEDOM)
     if loss.family == "negative_binomial":
         # Added noise would double phi. Mammen's (1993) factors keep it, and let it vary.
         factors = np.where(rng.random(shape) < _GOLDEN / 5**0.5, 1 - _GOLDEN, _GOLDEN)
         moved = np.maximum(mean + (cells.observed - mean) * stretch * factors, 0)
-        return {
-            "observed": np.where(mean < _FEW_DEATHS, deaths(loss, cells, False, rng, count), moved),
-            "weight": weights,
-        }
+        drawn = deaths(loss, cells, False, rng, count)
+        return {"observed": np.where(lone | (mean < _FEW_DEATHS), drawn, moved), "weight": weights}
+    assumed = (mean * (1 - mean / weight) if binomial else mean) if loss.counts else 1 / weight
+    size = np.where(lone, np.sqrt(student * dispersion * assumed), np.abs(cells.observed - mean) * stretch)
     observed = cells.observed + size * wild_factors(shape, rng)
     if not loss.counts:
         return {"observed": observed, "weight": weights}
-    room = np.minimum(cells.observed, weight - cells.observed) if loss.family == "binomial" else cells.observed
-    tight = _WILDEST * size > room
+    most = weight if binomial else np.inf
+    tight = ~lone & (_WILDEST * size > np.minimum(cells.observed, most - cells.observed))
     factors, variance = np.ones(shape), stretch[tight] ** 2
     factors[:, tight] = np.maximum(rng.gamma(1 / variance, variance, (count, len(variance))), 1e-9)
-    return {
-        "observed": np.where(tight, cells.observed * factors, observed),
-        "weight": weight * factors,
-    }
+    return {"observed": np.where(tight, cells.observed * factors, observed.clip(0, most)), "weight": weight * factors}
 
 
 def deaths_with_residuals(loss: Loss, data: Arrays) -> Array:

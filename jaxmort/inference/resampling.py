@@ -165,7 +165,8 @@ class Sampler(NamedTuple):
             fitted, phi = (np.broadcast_to(values[fit], residual.shape) for values in (every.fitted, every.phi))
             return {"residual": residual, "fitted": fitted, "phi": phi}
         if self.kind == "wild":
-            return {name: _in_place(values, used) for name, values in draws.wild(loss, cells, rng, count).items()}
+            drawn = draws.wild(loss, cells, self.dispersion[fit], rng, count)
+            return {name: _in_place(values, used) for name, values in drawn.items()}
         if loss.counts:
             return {"observed": _in_place(draws.deaths(loss, cells, self.kind == "observed", rng, count), used)}
         return {"observed": _in_place(draws.noisy_values(loss, cells, self.dispersion[fit], rng, count), used)}

@@ -109,6 +109,13 @@ def test_the_default_bootstrap_agrees_with_the_sandwich(loss, exposure):
     assert abs(boot.params["b"].median() - fit.params["b"].item()) < 0.2 * fit.se["b"].item()
 
 
+def test_a_cell_with_a_parameter_of_its_own_still_has_an_error():
+    data = simulated(1, sexes=["male"])
+    fit = jm.fit(jm.laws.piecewise(range(51, 60)), data.between(50, 69), covariance="sandwich")
+    right = np.sqrt(fit.stats["dispersion"].item() * data.values["deaths"][0, 0]) / 1e5
+    assert fit.standard_errors("hazard", [50.5]).iloc[0, 0] == pytest.approx(right, rel=1e-3)
+
+
 def test_a_profile_follows_the_sandwich():
     fit = jm.fit("gompertz", simulated(1), covariance="sandwich")
     profile, delta = (fit.interval(method=method).eval("upper - lower") for method in ("profile", "delta"))

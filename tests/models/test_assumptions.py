@@ -25,7 +25,9 @@ def test_a_census_is_fitted_and_drawn_as_binomial(worms):
 
     fit = jm.fit("gamma_gompertz", jm.read(worms).to_frame())
     assert_allclose(fit.params.iloc[0], [0.005, 0.25, 0], rtol=1e-4, atol=1e-5)
-    points, curve = (line.get_ydata() for line in fit.plot(ax=Figure().subplots(), level=None, binned=False).lines[:2])
+    points, curve = (
+        line.get_ydata() for line in fit.plot("rates", ax=Figure().subplots(), level=None, binned=False).lines[:2]
+    )
     assert_allclose([points, curve], [0.02 * np.diff(np.exp(0.25 * np.arange(0, 25, 3))) / 3] * 2, rtol=1e-4)
 
 
