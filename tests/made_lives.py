@@ -1,11 +1,7 @@
 """Simulated Gompertz lives, as each kind of study sees them."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
-
-import jaxmort as jm
 
 A, B = 0.005, 0.25
 
@@ -34,9 +30,3 @@ def register(rng, count):
     table = pd.DataFrame({"entry": entry, "exit": deaths_after(rng, entry), "event": True})
     table["right_truncation"] = entry + rng.uniform(5, 20, count)
     return table[table["exit"] <= table["right_truncation"]].reset_index(drop=True)
-
-
-def read(table, **options):
-    own = [name for name in ("last_alive", "right_truncation") if name in table]
-    records = jm.read(table.drop(columns=own), **options)
-    return replace(records, **{name: table[name].to_numpy(float) for name in own})

@@ -47,6 +47,10 @@ class Source:
     decimal: Annotated[Text, option("--decimal", "MARK", "The decimal mark, if the file does not show it.")] = None
     encoding: Annotated[Text, option("--encoding", "NAME", "For text that is neither Unicode nor Windows-1252.")] = None
     sheet: Annotated[Text, option("--sheet", "NAME", "The one sheet of a workbook to read.")] = None
+    dates: Annotated[Text, option("--dates", "ORDER", "dmy or mdy, if the dates do not show which.")] = None
+    period: Annotated[
+        Text, option("--period", "FIRST,LAST", "Cut records with dates to a study's: 2019-01-01,2023-12-31.")
+    ] = None
 
 
 @dataclass(frozen=True)

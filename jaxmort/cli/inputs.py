@@ -14,7 +14,7 @@ from jaxmort.data.records import Records
 from jaxmort.errors import InputError, unknown
 from jaxmort.readers.reading import read
 
-_FOR_FILES = ("--by", "--column", "--quantity", "--per", "--decimal", "--encoding", "--sheet")
+_FOR_FILES = ("--by", "--column", "--quantity", "--per", "--decimal", "--encoding", "--sheet", "--dates", "--period")
 
 
 def _example(source: Source, name: str) -> Data:
@@ -31,6 +31,7 @@ def _files(source: Source) -> Data | Records:
     if not source.files:
         raise InputError("name a file or a folder to read, or try --example denmark")
     columns = notation.assignments("--column", source.column, "deaths=Claims")
+    period: Any = None if source.period is None else tuple(day.strip() or None for day in source.period.split(","))
     try:
         return read(
             source.files,
@@ -41,6 +42,8 @@ def _files(source: Source) -> Data | Records:
             decimal=source.decimal,
             encoding=source.encoding,
             sheet=source.sheet,
+            dates=source.dates,
+            period=period,
         )
     except MemoryError:
         # Selection comes after reading, so it is no remedy here.

@@ -9,6 +9,7 @@ _WORDS = {
     "months": "mo month months",
     "years": "y yr yrs year years",
 }
+UNITS = tuple(_WORDS)
 _UNIT_OF = {word: unit for unit, words in _WORDS.items() for word in words.split()}
 
 

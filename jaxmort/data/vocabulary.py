@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 RATES = ("mx", "qx", "lx")
 QUANTITIES = ("deaths", "exposure", *RATES)
 RECORD_ROLES = ("entry", "exit", "event", "weight", "sampling_weight")
+FURTHER_RECORD_ROLES = ("censored", "last_alive", "right_truncation", "birth")  # `readers.record_names` has their names
 SCHEDULE_ROLES = ("age", "width", *QUANTITIES, "at_risk")
 ROLES = (*SCHEDULE_ROLES, *RECORD_ROLES)
 # Meanings of a name that are no roles: `readers.roles` decides what becomes of such columns.

@@ -12,6 +12,7 @@ import numpy as np
 
 FEWEST_EXPECTED = 5  # deaths in a cell, for its deviation to be about normal
 _SIZES = np.array([NormalDist().inv_cdf(p) for p in (0.625, 0.75, 0.875)])  # the quartiles of |z|
+_NEGLIGIBLE = 1e-6  # a share of a variance
 _LEAST_FREE = 0.05  # the share of a sum's variance that fitting must leave, for the sum to be worth a test
 
 
@@ -22,6 +23,7 @@ class Deviations(NamedTuple):
         follows: Whether a cell is of the same population as the one before.
         slopes: Cells by estimated coefficients: the derivative of the expected deaths.
         absorbed: How far the estimates follow these deaths: 1, unless they were fitted with other weights.
+        ungrouped: Whether the estimates were fitted to the very ages of these deaths, and not to the cells.
     """
 
     excess: np.ndarray
@@ -30,6 +32,7 @@ class Deviations(NamedTuple):
     follows: np.ndarray
     slopes: np.ndarray
     absorbed: float
+    ungrouped: bool
 
 
 def merged_cells(sizes: np.ndarray, least: float) -> np.ndarray:
@@ -74,11 +77,14 @@ def _cumulative(cells: Deviations, q: np.ndarray) -> tuple[float, float]:
 
     A fitted level makes the sum over all ages 0 whatever the data. The younger half of the cells then stands in.
     """
+    z = cells.excess / np.sqrt(cells.variance)
+    if cells.ungrouped:  # what a fit to the cells would have absorbed is small, but so is what is left of a sum
+        z = z - q @ (z @ q)
     for last in (cells.ages.max(), np.sort(cells.ages)[(len(cells.ages) - 1) // 2]):
         weights = np.sqrt(cells.variance) * (cells.ages <= last)
         variance = weights @ weights - np.sum((weights @ q) ** 2)
-        if variance > _LEAST_FREE * (weights @ weights) * (last == cells.ages.max()) + 1e-6 * (weights @ weights):
-            return cells.excess[cells.ages <= last].sum() / math.sqrt(variance), last
+        if variance > (_LEAST_FREE if last == cells.ages.max() else _NEGLIGIBLE) * (weights @ weights):
+            return weights @ z / math.sqrt(variance), last
     return np.nan, np.nan
 
 
@@ -106,7 +112,7 @@ def tested(cells: Deviations) -> dict[str, float]:
     if count <= q.shape[1]:
         return {"cells": count, "df": df}
     freedom = 1 - np.sum(q**2, axis=1)
-    sizes = np.abs(z[freedom > 1e-6]) / np.sqrt(freedom[freedom > 1e-6])
+    sizes = np.abs(z[freedom > _NEGLIGIBLE]) / np.sqrt(freedom[freedom > _NEGLIGIBLE])
     classes = np.bincount(np.searchsorted(_SIZES, sizes), minlength=4)
     signs = z[z != 0] > 0
     positive, runs = int(signs.sum()), 1 + int(np.sum(signs[1:] != signs[:-1]))

@@ -12,6 +12,7 @@ from jaxmort.data.container import Data
 from jaxmort.data.keys import as_list, describe, key_frame, key_names, product_index
 from jaxmort.data.records import Records
 from jaxmort.data.survival_curves import Lives, rows_by_group
+from jaxmort.data.vocabulary import is_term, plain, sexes_among
 from jaxmort.errors import DataWarning, InputError, quietly, unknown, warn
 from jaxmort.inference import expected_deaths, graduation_tests
 from jaxmort.inference.expected_deaths import Tally
@@ -67,6 +68,15 @@ def _amounts(problem: Problem, name: str | None) -> Any:
     return values
 
 
+def _labels(keys: pd.DataFrame) -> pd.MultiIndex:
+    """The keys as text, with one spelling for each sex."""
+    columns = []
+    for name, column in keys.items():
+        sexes = sexes_among(column.unique()) if is_term(name, "sex") else {}
+        columns.append(column.map({label: sexes.get(label, str(label)) for label in column.unique()}))
+    return pd.MultiIndex.from_arrays(columns)
+
+
 def _standards(problem: Problem, standard: Any) -> list[tuple[Solved, np.ndarray]]:
     """The data under each of the standard's populations, and which members belong to it."""
     members, each = covariates(problem.data), [standard]
@@ -75,10 +85,11 @@ def _standards(problem: Problem, standard: Any) -> list[tuple[Solved, np.ndarray
         each, keys = [table], key_frame(table.index)
         keys = keys.loc[:, keys.nunique() > 1]
         if len(table) > 1:
-            if lacking := [key for key in keys if key not in members]:
+            spelt = {plain(name): name for name in members.columns}
+            if lacking := [key for key in keys if plain(key) not in spelt]:
                 raise InputError(f"the standard has a table for each {lacking[0]}, which the data lack; select one")
-            wanted = pd.MultiIndex.from_frame(members[keys.columns].astype(str))
-            belongs = pd.MultiIndex.from_frame(keys.astype(str)).get_indexer(wanted)
+            wanted = _labels(members[[spelt[plain(key)] for key in keys]])
+            belongs = _labels(keys).get_indexer(wanted)
             if (belongs < 0).any():
                 asked = ", ".join(f"{key}={value}" for key, value in zip(keys, wanted[belongs.argmin()]))
                 raise InputError(f"the standard has no table for {asked}; its first is for {table.describe(0)}")
@@ -209,6 +220,7 @@ def tests(fit: Fit, standard: Any, bands: Any, amounts: str | None, dispersion: 
     with np.errstate(all="ignore"):
         sizes = (at.expected**2 / at.variance if weighted else np.minimum(at.expected, at.variance)) / dispersion
     sizes, absorbed = np.nan_to_num(sizes), _absorbed(problem, study.amount)
+    ungrouped = isinstance(problem.data, Records) and amounts is None
     rows: list[dict[str, float]] = []
     for number_of_fit, groups in enumerate(rows_by_group(study.fit_of, len(problem.index))):
         group, band = np.nonzero((at.expected[groups] != 0) | (at.deaths[groups] != 0))
@@ -229,7 +241,7 @@ def tests(fit: Fit, standard: Any, bands: Any, amounts: str | None, dispersion: 
         )
         ages, follows = study.edges[band[starts]], ~np.isin(starts, firsts)
         cells = graduation_tests.Deviations(
-            excess, variance * dispersion, ages, follows, slope, absorbed[number_of_fit]
+            excess, variance * dispersion, ages, follows, slope, absorbed[number_of_fit], ungrouped
         )
         rows.append(graduation_tests.tested(cells) if variance.min() > 0 else {})
     table = pd.DataFrame(rows, problem.index, list(graduation_tests.COLUMNS))

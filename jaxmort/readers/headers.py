@@ -15,11 +15,13 @@ from jaxmort.readers.age_labels import is_total, parse_age
 from jaxmort.readers.column_names import VALUES, key_name, read_cell, read_headings
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.raw_table import NoTableError, Table, cell_text, distinct_names, written
+from jaxmort.readers.record_names import heads_records, names_lifespans
 from jaxmort.readers.spans import stacks_of
 from jaxmort.readers.typed_numbers import is_number
 from jaxmort.remedies import option
 
 HEADER_ROWS = 200  # how far down a header is looked for
+_DATE = re.compile(r"\d{1,4}[-/. ]?(?:\d\d?[-/.]|[A-Za-z]{3,9}[-/. ]?)\d{1,4}\b|[A-Za-z]{3,9} \d\d?,? \d{4}$")
 _DEEPEST = 6  # rows of one header
 _NUMBERED = 5  # columns from which a row of 1, 2, 3, ... is taken to number them
 # How much a header shows: a known name; ages, and columns that may be populations; all that a table needs.
@@ -56,7 +58,7 @@ def _numbers_columns(row: Row) -> bool:
 
 def _is_data(row: Row, neighbours: Sequence[Row], options: Options) -> bool:
     """Whether a row has figures or ages, other than the years and ages that head columns."""
-    figures = [cell for cell in row if cell and (is_number(cell) or parse_age(cell))]
+    figures = [cell for cell in row if cell and (is_number(cell) or parse_age(cell) or _DATE.match(cell))]
     if all(map(as_year, figures)):
         return bool(figures) and is_total(row[0])
     if sum(map(bool, row)) == 1 or _has_ages_across(row) or _numbers_columns(row):
@@ -75,6 +77,8 @@ def _rank(stacks: Sequence[Sequence[str]], options: Options) -> int:
     valued = any(is_term(name, "value") for name in names)
     if ("age" in roles and roles & {*VALUES, "ex", "population"}) or (events and roles & {"entry", "exit"}):
         return COMPLETE
+    if heads_records(names, options):
+        return COMPLETE
     groups = sum(bool(heading.keys or heading.qualified) for heading in headings[1:])
     filled = sum(map(bool, names[1:]))
     if "age" in roles and (groups or valued or (options.quantity and filled)):
@@ -85,7 +89,7 @@ def _rank(stacks: Sequence[Sequence[str]], options: Options) -> int:
         return AGES_BY_GROUPS
     if names and _has_ages_across([stack[-1] for stack in stacks]):
         return AGES_BY_GROUPS
-    return KNOWN_NAME if roles else 0
+    return KNOWN_NAME if roles or names_lifespans(names) else 0
 
 
 def _stacks(rows: Sequence[Row], chosen: Sequence[int]) -> list[tuple[str, ...]]:

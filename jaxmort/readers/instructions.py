@@ -7,7 +7,7 @@ from math import inf
 from numbers import Real
 from typing import Any
 
-from jaxmort.data.vocabulary import QUANTITIES, ROLES, plain, role_of
+from jaxmort.data.vocabulary import FURTHER_RECORD_ROLES, QUANTITIES, ROLES, plain, role_of
 from jaxmort.errors import InputError, unknown
 from jaxmort.remedies import option
 
@@ -23,6 +23,8 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
+    dates: str | None = None
+    period: Any = None
 
     def __post_init__(self) -> None:
         if self.by is not None and len(set(self.by)) < len(self.by):
@@ -30,18 +32,20 @@ class Options:
         if not isinstance(self.columns, Mapping):
             raise InputError(option("columns") + " maps roles to names, as in " + option("columns", {"deaths": "D"}))
         for role, name in self.columns.items():
-            if role not in ROLES:
+            if role not in (*ROLES, *FURTHER_RECORD_ROLES):
                 if isinstance(name, str) and name in ROLES:
                     raise InputError(
                         option("columns") + " maps roles to names: write " + option("columns", {name: role})
                     )
-                raise unknown("role", role, ROLES)
+                raise unknown("role", role, (*ROLES, *FURTHER_RECORD_ROLES))
         if self.quantity is not None and self.quantity not in QUANTITIES:
             raise unknown("quantity", self.quantity, QUANTITIES)
         if self.per is not None and not (isinstance(self.per, Real) and 0 < float(self.per) < inf):
             raise InputError(option("per", self.per) + " must be a positive number, such as 1000 for rates per 1,000")
         if self.decimal not in (None, ".", ","):
             raise InputError(option("decimal", self.decimal) + " must be '.' or ','")
+        if self.dates not in (None, "dmy", "mdy"):
+            raise InputError(option("dates", self.dates) + " must be 'dmy' or 'mdy'")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)

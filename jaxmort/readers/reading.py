@@ -14,7 +14,8 @@ from jaxmort.readers.individuals import read_records
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.packing import Rows, pack, stack
 from jaxmort.readers.pairing import pair
-from jaxmort.readers.roles import find_column, record_roles
+from jaxmort.readers.record_roles import record_roles
+from jaxmort.readers.roles import find_column
 from jaxmort.readers.schedules import read_schedules
 from jaxmort.readers.wide import lengthen
 from jaxmort.remedies import option
@@ -30,6 +31,8 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    dates: str | None = None,
+    period: tuple[Any, Any] | None = None,
 ) -> Data | Records:
     """Read deaths and exposures, rates or individual records.
 
@@ -39,17 +42,21 @@ def read(
         by: The columns that name the populations. By default they are the usual ones (country, sex, year, ...) and
             as few others as tell repeated ages apart; individual records have none. `"file"` is each file's name.
         columns: The column for a role, where its name is unusual or there is a choice: `age`, `width`, `deaths`,
-            `exposure`, `at_risk`, `mx`, `qx`, `lx`, `entry`, `exit`, `event`, `weight`, `sampling_weight`.
-            None leaves a role unfilled. In a table with a row per indicator, the name may be an indicator's.
+            `exposure`, `at_risk`, `mx`, `qx`, `lx`; for records `entry`, `exit`, `event`, `censored`, `last_alive`,
+            `right_truncation`, `birth`, `weight`, `sampling_weight`. None leaves a role unfilled. In a table with a row
+            per indicator, the name may be an indicator's.
         quantity: What a table with a column per year, sex or group holds: `mx`, `qx`, `lx`, `deaths` or `exposure`.
             In a table that has several of them, the one to read.
         per: 1000 if `mx` or `qx` is per 1,000, and so on.
         decimal: `"."` or `","`, where the file does not show which it uses.
         encoding: The encoding of a text file that is neither Unicode nor Windows-1252.
         sheet: The one sheet of a workbook, or object of an R file, to read; by default all that have a table.
+        dates: `"dmy"` or `"mdy"`, where no date of the records shows whether the day or the month comes first.
+        period: The first and the last date of a study, either of which may be None. Records with dates are cut to it,
+            and those without an exit are censored at its end.
 
     Returns:
-        `Records` if the table has a row per individual, and otherwise `Data`.
+        `Records` if the table has a row per individual or is a census sheet, and otherwise `Data`.
 
     Raises:
         InputError: The source cannot be read, or could be read in more than one way.
@@ -61,7 +68,7 @@ def read(
     if isinstance(source, Data | Records):
         return source
     keys = None if by is None else [str(key) for key in as_list(by)]
-    options = Options(keys, {} if columns is None else columns, quantity, per, decimal, encoding, sheet)
+    options = Options(keys, {} if columns is None else columns, quantity, per, decimal, encoding, sheet, dates, period)
     found = Gathered(source, options)
     roles = [record_roles(table, options) for table in found.tables]
     individuals = [(table, own) for table, own in zip(found.tables, roles) if own]
@@ -69,6 +76,8 @@ def read(
         raise InputError(f"{individuals[0][0].source} holds individual records but the rest do not; read it separately")
     if individuals:
         return read_records(individuals, options)
+    if dates or period:
+        raise InputError(option("dates" if dates else "period") + " is for individual records, and these are none")
     parts: list[Rows] = []
     while found.tables:  # each is let go once it is read, as it may be large
         parts += [read_schedules(long, options) for long in lengthen(found.tables.pop(0), options)]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 
-from jaxmort.data.vocabulary import QUANTITIES, RATES, RECORD_ROLES, as_sex, event_rank, meaning, plain
+from jaxmort.data.vocabulary import QUANTITIES, RATES, as_sex, event_rank, meaning, plain
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.raw_table import NoTableError, Table
@@ -78,31 +78,6 @@ class Candidates:
         """Rule out the unnamed candidates whose spelling matches."""
         kept = [(rank, name) for rank, name in self.ranked.get(role, []) if rank < 0 or not re.match(pattern, name)]
         self.ranked[role] = kept
-
-
-def record_roles(table: Table, options: Options) -> dict[str, str] | None:
-    """The columns of individual records, or None if the table is not one."""
-    named = {role for role, name in options.columns.items() if name is not None}
-    asked = bool(named & {"entry", "exit", "event"})
-    if not asked and named - {"weight", "sampling_weight"}:
-        return None
-    found = Candidates(table, options)
-    if not asked and ("exposure" in found or "event" not in found):
-        return None
-    roles = {role: found.best(role) for role in RECORD_ROLES if role in found}
-    # Beside an age at entry, a plain `age` is the age at exit.
-    if "exit" not in roles and "age" in plain(roles.get("entry", "")) and "age" in found:
-        roles["exit"] = found.best("age")
-    if {"exit", "event"} <= roles.keys():
-        return roles
-    if asked or ("entry" in roles and "age" not in found):
-        lacking = "exit" if "exit" not in roles else "event"
-        raise InputError(
-            f"{found.table.source}: individual records need an {lacking} column; name it with "
-            + option("columns", {lacking: ...})
-            + f" (there are {_listed(found.table)})"
-        )
-    return None
 
 
 def _listed(table: Table) -> str:

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from made_lives import A, B, census, cumulative, read, register
+from made_lives import A, B, census, cumulative, register
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -35,13 +35,13 @@ def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engi
         return -loglik(mixed, law.sf, law.pdf)
 
     best = optimize.minimize(minus, [np.log(A), 0, B], method="Nelder-Mead", options={"xatol": 1e-6, "fatol": 1e-9})
-    fit = jm.fit("gompertz", read(mixed), formulas={"a": "z"})
+    fit = jm.fit("gompertz", mixed, formulas={"a": "z"})
     assert_allclose(fit.params["b"], best.x[2], atol=2e-5)
     assert_allclose(fit.stats["loglik"], -best.fun, rtol=1e-9)
 
 
 def test_martingale_residuals_are_the_score_of_the_level(mixed):
-    fit = jm.fit("gompertz", read(mixed))
+    fit = jm.fit("gompertz", mixed)
     assert abs(fit.residuals("martingale")["martingale"] @ mixed["weight"]) < 0.01
     assert np.isfinite(fit.residuals()["deviance"]).all()
 
@@ -50,9 +50,9 @@ def test_frailty_and_a_law_that_ends_within_a_window(mixed):
     def frail(x):
         return (1 + 0.3 * cumulative(x)) ** (-1 / 0.3)
 
-    fit = jm.fit("gamma_gompertz", read(mixed), fixed={"a": A, "b": B, "sigma2": 0.3})
+    fit = jm.fit("gamma_gompertz", mixed, fixed={"a": A, "b": B, "sigma2": 0.3})
     assert_allclose(fit.stats["loglik"], loglik(mixed, frail, lambda x: A * np.exp(B * x) * frail(x) ** 1.3))
-    fit = jm.fit("demoivre", read(mixed))
+    fit = jm.fit("demoivre", mixed)
     law = stats.uniform(0, fit.params["omega"].item())
     assert law.support()[1] < mixed["right_truncation"].replace(np.inf, 0).max()
     assert_allclose(fit.stats["loglik"], loglik(mixed, law.sf, law.pdf))
@@ -60,7 +60,7 @@ def test_frailty_and_a_law_that_ends_within_a_window(mixed):
 
 def test_the_oldest_japanese_and_french(shared):
     """Belzile's article on the R package longevity has -3599.037; the rest are from a likelihood in R."""
-    japan, france = (read(pd.read_csv(shared / "oracles" / f"{name}_108.csv")) for name in ("japan", "france"))
+    japan, france = (jm.read(pd.read_csv(shared / "oracles" / f"{name}_108.csv")) for name in ("japan", "france"))
     fit = jm.fit("gompertz", japan, origin=108)
     assert_allclose(fit.stats["loglik"], -3599.03688, atol=1e-3)
     assert_allclose(fit.coef[["estimate", "se"]], [[-0.522076, 0.031024], [0.058788, 0.014723]], rtol=1e-3)
@@ -68,7 +68,7 @@ def test_the_oldest_japanese_and_french(shared):
 
 
 def test_bootstrap_and_saving(mixed, tmp_path):
-    fit = jm.fit("gompertz", read(mixed))
+    fit = jm.fit("gompertz", mixed)
     assert_allclose(fit.bootstrap(100).se["b"], fit.se["b"], rtol=0.3)
     fit.save(tmp_path / "fit.npz")
     loaded = jm.load(tmp_path / "fit.npz")
@@ -83,17 +83,17 @@ def test_a_range_of_ages_truncates_a_register_again_and_may_not_cut_an_interval(
     table = register(rng, 400)
     inside = table[table["exit"].between(5, 16)]
     cut = inside.assign(entry=inside["entry"].clip(lower=5), right_truncation=inside["right_truncation"].clip(upper=16))
-    assert_allclose(jm.fit("gompertz", read(table), ages=(5, 15)).params, jm.fit("gompertz", read(cut)).params, 1e-3)
+    assert_allclose(jm.fit("gompertz", table, ages=(5, 15)).params, jm.fit("gompertz", cut).params, 1e-3)
     with pytest.raises(jm.InputError, match="limit at 13, within the interval from 12 to 15"):
-        jm.fit("gompertz", read(census(rng, 50)), ages=(13, 20))
+        jm.fit("gompertz", jm.read(census(rng, 50)), ages=(13, 20))
 
 
 def test_a_census_as_counts_has_the_same_likelihood(mixed):
     table = census(np.random.default_rng(2), 300)
-    counts = read(table).to_counts()
+    counts = jm.read(table).to_counts()
     assert counts.values["at_risk"][0].tolist() == [(table["exit"] > age).sum() for age in counts.edges[0, :-1]]
-    assert_allclose(jm.fit("gompertz", counts).stats["loglik"], jm.fit("gompertz", read(table)).stats["loglik"])
+    assert_allclose(jm.fit("gompertz", counts).stats["loglik"], jm.fit("gompertz", table).stats["loglik"])
     with pytest.raises(jm.InputError, match="from one census to another"):
-        read(table).to_counts(range(25))
+        jm.read(table).to_counts(range(25))
     with pytest.raises(jm.InputError, match="give no exposures"):
-        read(mixed).to_counts()
+        jm.read(mixed).to_counts()

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from made_lives import census, cumulative, deaths_after, read, register
+from made_lives import census, cumulative, deaths_after, register
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -55,13 +55,13 @@ def test_turnbulls_estimate_finds_the_true_curve(study):
     rng = np.random.default_rng(0)
     staggered = pd.concat([census(rng, 1500, offset=offset) for offset in (0, 1, 2)], ignore_index=True)
     with pytest.warns(jm.DataWarning, match="Turnbull's estimate, which has no"):
-        table = jm.kaplan_meier(read(staggered if study == "staggered" else register(rng, 4000))).loc[0]
+        table = jm.kaplan_meier(jm.read(staggered if study == "staggered" else register(rng, 4000))).loc[0]
     assert_allclose(table["estimate"], np.exp(-cumulative(table.index)), atol=0.035)
     if study == "staggered":
         staggered["batch"], staggered["arm"] = staggered.index // 1500, staggered.index % 2
         with pytest.raises(jm.InputError, match="strata="):
-            jm.log_rank(read(staggered), "arm")
-        assert jm.log_rank(read(staggered), "arm", strata="batch")["df"].item() == 1
+            jm.log_rank(staggered, "arm")
+        assert jm.log_rank(staggered, "arm", strata="batch")["df"].item() == 1
 
 
 def test_log_rank_agrees_with_scipy(lives):

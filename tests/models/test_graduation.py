@@ -3,7 +3,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 import pytest
-from made_lives import A, B, census, cumulative, deaths_after, read, register
+from made_lives import A, B, census, cumulative, deaths_after, register
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -105,7 +105,7 @@ def test_records_by_lives_and_by_amounts():
 @pytest.mark.parametrize("study", [census, register])
 def test_deviations_of_censuses_and_registers_are_standard(study):
     table = study(np.random.default_rng(0), 60_000)
-    fit = jm.fit("gompertz", read(table.assign(group=table.index % 150), by="group"), fixed=TRUTH[1])
+    fit = jm.fit("gompertz", jm.read(table.assign(group=table.index % 150), by="group"), fixed=TRUTH[1])
     z = fit.expected(bands=3)["z"].unstack().loc[:, 9:18]
     assert_allclose(z.mean(), 0, atol=0.25)
     assert_allclose(z.std(), 1, atol=0.2)

@@ -16,6 +16,7 @@ from jaxmort.readers.headers import HEADER_ROWS, KNOWN_NAME, find_header, from_c
 from jaxmort.readers.named_tables import with_names
 from jaxmort.readers.raw_table import NoTableError, Table, some_names
 from jaxmort.readers.recognition import Content, Format, Turn, damage_reported
+from jaxmort.readers.record_names import names_lifespans
 from jaxmort.readers.typed_numbers import UNSAVED_FORMULA, is_number
 from jaxmort.remedies import option
 
@@ -173,7 +174,8 @@ def _sheets(content: Content, archive: zipfile.ZipFile | None) -> tuple[dict[str
 def _tables(sheets: dict[str, np.ndarray], hidden: list[str], content: Content) -> list[Table]:
     source, options = content.source, content.options
     ranks = {name: find_header(cells[:HEADER_ROWS].tolist(), options).rank for name, cells in sheets.items()}
-    chosen = [name for name in sheets if ranks[name] > KNOWN_NAME] or [max(sheets, key=ranks.__getitem__)]
+    lifespans = [name for name, cells in sheets.items() if names_lifespans(list(map(str, cells[:10].flat)))]
+    chosen = [name for name in sheets if ranks[name] > KNOWN_NAME] or lifespans or [max(sheets, key=ranks.__getitem__)]
     passed = [name for name in sheets if name not in chosen]
     if passed := [name for name in passed if sum(map(is_number, sheets[name][:50].flat)) >= _FIGURES_OF_A_TABLE]:
         warn(f"{source}: left out sheets with figures but no mortality table: {', '.join(passed)}", DataWarning)
