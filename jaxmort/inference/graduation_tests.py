@@ -103,6 +103,18 @@ def _serial(z: np.ndarray, follows: np.ndarray, q: np.ndarray, df: float) -> tup
     return correlation, (correlation - trace / df) / math.sqrt(variance)
 
 
+def _signs_after_fitting(z: np.ndarray, q: np.ndarray) -> tuple[float, float]:
+    """The standard scores of the sum of the signs and of the number of runs, where fitting has balanced the signs.
+
+    Signs of normal deviates with a correlation ρ have the correlation (2/π)·arcsin ρ.
+    """
+    scale = 1 / np.sqrt(np.maximum(1 - np.sum(q**2, axis=1), _NEGLIGIBLE))
+    correlations = scale @ scale - np.sum((scale @ q) ** 2) - len(z)  # summed over all pairs, each being small
+    of_neighbours = np.clip(-np.sum(q[1:] * q[:-1], axis=1) * scale[1:] * scale[:-1], -1, 1)
+    changes = np.count_nonzero(np.diff(np.sign(z))) - np.sum(np.arccos(of_neighbours)) / np.pi
+    return np.sign(z).sum() / math.sqrt(len(z) + 2 / np.pi * correlations), changes / math.sqrt(max(len(z) - 1, 1) / 4)
+
+
 def tested(cells: Deviations) -> dict[str, float]:
     """One row of `fit.tests()`. With no more cells than coefficients there is nothing to test."""
     from scipy.special import chdtrc, ndtr
@@ -117,6 +129,7 @@ def tested(cells: Deviations) -> dict[str, float]:
     signs = z[z != 0] > 0
     positive, runs = int(signs.sum()), 1 + int(np.sum(signs[1:] != signs[:-1]))
     (cumulative, last), (correlation, serial) = _cumulative(cells, q), _serial(z, cells.follows, q, df)
+    balance, changes = _signs_after_fitting(z, q)
     return {
         "cells": count,
         "df": df,
@@ -126,8 +139,10 @@ def tested(cells: Deviations) -> dict[str, float]:
         "deviations_p": chdtrc(3, np.sum((classes - classes.mean()) ** 2) / classes.mean()),
         "positive": positive,
         "signs_p": signs_p(positive, len(signs)),
+        "signs_adjusted_p": 2 * ndtr(-abs(balance)),
         "runs": runs,
         "runs_p": runs_p(runs, positive, len(signs) - positive),
+        "runs_adjusted_p": ndtr(changes),
         "cumulative_to": last,
         "cumulative_z": cumulative,
         "cumulative_p": 2 * ndtr(-abs(cumulative)),
@@ -137,17 +152,7 @@ def tested(cells: Deviations) -> dict[str, float]:
 
 
 COLUMNS = (
-    *(
-        "cells",
-        "df",
-        "chi_square",
-        "chi_square_p",
-        "largest_z",
-        "deviations_p",
-        "positive",
-        "signs_p",
-        "runs",
-        "runs_p",
-    ),
+    *("cells", "df", "chi_square", "chi_square_p", "largest_z", "deviations_p"),
+    *("positive", "signs_p", "signs_adjusted_p", "runs", "runs_p", "runs_adjusted_p"),
     *("cumulative_to", "cumulative_z", "cumulative_p", "serial", "serial_p"),
 )

@@ -62,7 +62,10 @@ def test_the_tests_have_their_size_after_fitting_and_notice_a_wrong_law():
     rejected = (jm.fit("gompertz", data).tests().filter(regex="_p$") < 0.05).mean()
     assert rejected.drop(["signs_p", "runs_p"]).between(0.035, 0.065).all()
     assert (rejected[["signs_p", "runs_p"]] < 0.05).all()  # exact tests of counts, which fitting makes cautious
-    assert (jm.fit("constant", data.take(0)).tests().filter(regex="_p$").drop(columns="signs_p") < 1e-4).all(axis=None)
+    assert (
+        jm.fit("constant", data.take(0)).tests().filter(regex="_p$").drop(columns=["signs_p", "signs_adjusted_p"])
+        < 1e-4
+    ).all(axis=None)
 
 
 def test_a_standard_table_for_each_sex_in_bands(denmark):

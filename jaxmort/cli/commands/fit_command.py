@@ -27,6 +27,7 @@ _TABLES = (
 )
 _FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
+_P_VALUES = ["cells", "chi_square_p", "deviations_p", "signs_p", "runs_p", "cumulative_p", "serial_p"]
 _FEW = 12  # rows that a summary shows in full
 
 
@@ -69,7 +70,7 @@ def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables
         parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
     for name, words in (("tests", "the fit"), ("standard_tests", "the standard")):
         if name in tables:
-            parts.append(f"Tests of {words}, as p-values\n{preview(tables[name].filter(regex='^cells$|_p$'))}")
+            parts.append(f"Tests of {words}, as p-values\n{preview(tables[name][_P_VALUES])}")
     return "\n\n".join(parts)
 
 
