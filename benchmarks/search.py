@@ -40,7 +40,7 @@ def main():
 
         return 2 * least_squares(residuals, start, bounds=(space.lower, space.upper), x_scale="jac").cost
 
-    starts = own_starts(fit.solved.problem, Starter.of(fit.law, space.coordinates), sample, fit.law.search)()
+    starts = own_starts(fit.solved.problem, Starter.of(fit.law, space.coordinates), sample, range(fit.law.search))()
     best, theirs = harness.timed(lambda: [min(solve(row, start) for start in own) for row, own in zip(sample, starts)])
     ratio = theirs / len(sample) * len(data) / ours
     gap = fit.stats["deviance"].to_numpy()[sample] - best

@@ -20,6 +20,7 @@ class Status(IntEnum):
     NO_DEATHS = 8
     TOO_FEW_CELLS = 9
     COLLINEAR = 10
+    UNBOUNDED = 11
 
 
 NAMES = np.array([status.name.lower() for status in Status], dtype=object)
@@ -32,6 +33,7 @@ REASONS = {
     Status.NO_DEATHS: "no death at any age",
     Status.TOO_FEW_CELLS: "fewer cells than parameters",
     Status.COLLINEAR: "its covariates are collinear",
+    Status.UNBOUNDED: "no optimum was found, only a spike of the hazard that fits ever better as it narrows",
 }
 
 

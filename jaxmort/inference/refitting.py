@@ -136,7 +136,7 @@ def refit(solved: Solved, scheme: Scheme, replicates: int, seed: int, runner: Ru
     def prepare(number: int) -> Task:
         block, runs = shares[number]
         undetermined = solved.undetermined[block].any(axis=1)
-        fresh = own_starts(problem, starter, block, 1) if undetermined.any() else None
+        fresh = own_starts(problem, starter, block, range(1)) if undetermined.any() else None
         sampler = Sampler.of(problem, solved.solution, scheme, block)
         return _Job(plan, sampler, [keys[fit] for fit in block], runs, undetermined, fresh, relabeller)
 

@@ -31,7 +31,7 @@ from jaxmort.problems.constraints import declared
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
-from jaxmort.problems.search import components_of, number_of_starts
+from jaxmort.problems.search import components_of, usual_starts
 from jaxmort.programs.tracing import float64
 from jaxmort.readers.reading import read
 
@@ -74,7 +74,7 @@ def _cells(problem: Problem, deaths: Array, exposure: Array) -> Arrays:
 
 def _optimum(problem: Problem, data: Arrays) -> Array:
     from_data = Starter.of(problem.law, problem.space.coordinates).values(data)
-    starts = problem.space.starts(from_data[None], number_of_starts(problem), jnp)[0]
+    starts = problem.space.starts(from_data[None], problem.options.search or usual_starts(problem), jnp)[0]
     scale = {"floor": noise_floor(True, jnp.sum(data["observed"])), "per_cell": 1 / jnp.sum(data["weight"] > 0)}
     limits = {"tolerance": 1e-3 * TOLERANCE, "max_iterations": 1000}
     found = work_queue(

@@ -1,8 +1,12 @@
-"""The stages of a global search: a smaller mixture, each fit's own starts, then the optima of other fits."""
+"""The stages of a global search: a smaller mixture, each fit's own starts, then the optima of other fits.
+
+The stages are repeated in rounds, each of which doubles the starts tried. No round depends on how many will follow, and
+a fit keeps its best end so far. A search with more starts therefore holds one with fewer, and cannot end worse.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +18,7 @@ from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
 from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.scoring import Scoring
 from jaxmort.engine.solution import Solution, appraise
+from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
 from jaxmort.engine.stopping import TOLERANCE
@@ -22,9 +27,11 @@ from jaxmort.laws.mixtures import exchangeable, one_fewer
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
 
-_RETRY_STARTS = 16  # for a fit whose single start fails
+_RETRY_STARTS = 16  # the second round of a law with one start, which by default only the fits that failed go through
+# A job with few fits has little to borrow and time to spare. Its starts are multiplied, up to the work of so many fits.
+_MOST_FACTOR, _SPARE_FITS, _USUAL_CELLS = 4, 32, 128
 _BLIND_FACTOR = 32  # more starts for a law that takes none from the data
-_NEIGHBOURS, _STRANGERS, _ROUNDS = 5, 3, 3
+_NEIGHBOURS, _STRANGERS, _LOANS = 5, 3, 3
 _MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
 _REAL_GAIN = 100 * TOLERANCE  # in variances of `Noise`: less may be the same optimum again
 _SEARCH_ITERATIONS = 25  # for each of many starts, on average
@@ -44,7 +51,13 @@ def plan_for(problem: Problem, optimizer: Any) -> Plan:
     slow = optimizer is not None or not problem.has_curvature
     pace = 10 if slow else 1
     screens = ((8 * pace, 256), (15 * pace, 64), (60 * pace, 3))
-    return Plan(method_for(optimizer), problem.objective, screens, problem.options.max_iterations or 1000 * pace)
+    coordinates = problem.space.coordinates
+    logged = [
+        scale == "log" and name not in coordinates.ages for name, scale in zip(coordinates.free, coordinates.scales)
+    ]
+    logs = tuple(place for place, parameter in enumerate(problem.design.parameter_of) if logged[parameter])
+    iterations = problem.options.max_iterations or 1000 * pace
+    return Plan(method_for(optimizer), problem.objective, screens, iterations, Spikes(logs, problem.loss is None))
 
 
 def runner_of(runner: Runner, problem: Problem, plan: Plan, fits: np.ndarray, runs: int, turns: int) -> Runner:
@@ -56,9 +69,23 @@ def runner_of(runner: Runner, problem: Problem, plan: Plan, fits: np.ndarray, ru
     return replace(runner, compiled=needs_compiling(*plan[:2], like, theta, total, turns, runner.repeatable))
 
 
-def number_of_starts(problem: Problem) -> int:
+def usual_starts(problem: Problem) -> int:
     blind = problem.law.start is None and np.isnan(problem.space.given).any()
-    return problem.options.search or problem.law.search * (_BLIND_FACTOR if blind else 1)
+    return problem.law.search * (_BLIND_FACTOR if blind else 1)
+
+
+def rounds_of(problem: Problem, fits: np.ndarray) -> list[range]:
+    """The numbers of the starts in each round, for a job of these fits."""
+    asked, first = problem.options.search or 0, usual_starts(problem)
+    if asked == 1:
+        return [range(1)]
+    if first > 1 and problem.law.start:
+        work = max(len(fits), problem.n[fits].sum() // _USUAL_CELLS, 1)
+        first *= int(np.clip(_SPARE_FITS // work, 1, _MOST_FACTOR))
+    rounds = [range(first)]
+    while (tried := rounds[-1].stop) < asked:
+        rounds.append(range(tried, _RETRY_STARTS if tried == 1 else 2 * tried))
+    return rounds
 
 
 def components_of(problem: Problem) -> Components | None:
@@ -77,13 +104,14 @@ class _OwnStarts:
     starter: Starter
     space: Space
     sketch: Batch
-    count: int
+    numbers: range
     parameter_of: np.ndarray
     intercept: np.ndarray
     grow: Callable[[np.ndarray], np.ndarray] | None
 
     def __call__(self) -> np.ndarray:
-        starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.count)
+        starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.numbers.stop)
+        starts = starts[:, self.numbers.start :]
         return (self.grow(starts) if self.grow else starts)[..., self.parameter_of] * self.intercept[:, None]
 
 
@@ -98,30 +126,42 @@ def _solve_block(plan: Plan, batch: Batch, starts: Callable[[], np.ndarray], com
 
 
 class Search:
-    """The best solutions so far of all fits of a problem, as arrays by fit."""
+    """The best solutions so far of all fits of a problem, as arrays by fit.
 
-    def __init__(self, problem: Problem, optimizer: Any, runner: Runner) -> None:
-        self.problem, self.optimizer = problem, optimizer
+    With `alone`, each fit ends as it would if it were the only one.
+    """
+
+    def __init__(self, problem: Problem, optimizer: Any, runner: Runner, alone: bool = False) -> None:
+        self.problem, self.optimizer, self.alone = problem, optimizer, alone
         self.plan, self.components = plan_for(problem, optimizer), components_of(problem)
         self.fits = np.flatnonzero(problem.blocked == Status.RUNNING)
-        self.starter, self.starts = Starter.of(problem.law, problem.space.coordinates), number_of_starts(problem)
-        turns = USUAL_ITERATIONS if self.starts == 1 else _SEARCH_ITERATIONS
-        self.runner = runner_of(runner, problem, self.plan, self.fits, self.starts, turns)
+        self.starter = Starter.of(problem.law, problem.space.coordinates)
+        self.rounds = rounds_of(problem, self.fits[:1] if alone else self.fits)
+        starts = self.rounds[-1].stop
+        turns = USUAL_ITERATIONS if starts == 1 else _SEARCH_ITERATIONS
+        self.runner = runner_of(runner, problem, self.plan, self.fits, starts, turns)
         status = np.where(problem.blocked == Status.RUNNING, Status.NON_FINITE, problem.blocked)
         self.best = Solution.unknown(status.astype(np.int8), problem.size)
 
     def run(self) -> Solution:
-        problem, asked = self.problem, self.problem.options.search
-        count = self.starts
-        grow = self._from_smaller() if self.components and len(self.components.own) > 1 and count > 1 else None
-        self._own("fitting", self.fits, count, grow)
-        if asked is None and count == 1:
-            self._own("retrying", self.fits[self.best.status[self.fits] != Status.CONVERGED], _RETRY_STARTS, None)
-        if count > 1 and problem.groups is None and problem.size:
-            self._borrow()
+        for number, starts in enumerate(self.rounds):
+            self.run_round(number, starts)
+        if self.problem.options.search is None and self.rounds == [range(1)]:
+            failed = self.fits[self.best.status[self.fits] != Status.CONVERGED]
+            self._own("retrying", failed, range(1, _RETRY_STARTS), None)
         return self.best
 
-    def _stage(self, name: str, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]) -> np.ndarray:
+    def run_round(self, number: int, starts: range) -> None:
+        """Try further starts for every fit, and pass what they gain on to the others."""
+        problem, several = self.problem, len(starts) > 1
+        grow = self._from_smaller(number) if self.components and len(self.components.own) > 1 and several else None
+        changed = self._own(_label("fitting", number), self.fits, starts, grow)
+        if several and problem.groups is None and problem.size and not self.alone:
+            self._borrow(number, changed)
+
+    def _stage(
+        self, name: str, plan: Plan, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]
+    ) -> np.ndarray:
         """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
         problem, best = self.problem, self.best
         # Compiled jobs are split even if they are short, so that every core has a share. NumPy gains from long rows.
@@ -129,9 +169,7 @@ class Search:
         blocks = problem.blocks(fits, max(1, min(8192 // count, share)))
 
         def prepare_block(number: int) -> Task:
-            return partial(
-                _solve_block, self.plan, problem.batch(blocks[number]), starts(blocks[number]), self.components
-            )
+            return partial(_solve_block, plan, problem.batch(blocks[number]), starts(blocks[number]), self.components)
 
         improved = [fits[:0]]
         label = f"{name} {len(self.components.own)} components" if self.components else name
@@ -145,32 +183,45 @@ class Search:
             improved.append(block[better])
         return np.concatenate(improved)
 
-    def _own(self, name: str, fits: np.ndarray, count: int, grow: Callable[..., Any] | None) -> None:
-        self._stage(name, fits, count, partial(own_starts, self.problem, self.starter, count=count, grow=grow))
+    def _own(self, name: str, fits: np.ndarray, numbers: range, grow: Callable[..., Any] | None) -> np.ndarray:
+        starts = partial(own_starts, self.problem, self.starter, numbers=numbers, grow=grow)
+        return self._stage(name, self.plan._replace(first_in_full=numbers.start == 0), fits, len(numbers), starts)
 
-    def _from_smaller(self) -> Callable[..., Any]:
-        problem, components = self.problem, self.components
-        assert components is not None
+    @cached_property
+    def _smaller(self) -> "Search":
+        """The search for the mixture with one component fewer."""
+        problem = self.problem
         smaller = prepare(one_fewer(problem.law), problem.source, replace(problem.options, start={}), problem.terms)
-        search = Search(smaller, self.optimizer, self.runner)
-        best = search.run().theta
+        return Search(smaller, self.optimizer, self.runner, self.alone)
+
+    def _from_smaller(self, number: int) -> Callable[..., Any]:
+        """What grows a block's starts from the smaller mixture, once that has been through the same round."""
+        search, components = self._smaller, self.components
+        assert components is not None
+        search.run_round(number, search.rounds[min(number, len(search.rounds) - 1)])
+        smaller, best = search.problem, search.best.theta
         return lambda block: partial(
             components.grown, Components.of(smaller.law, smaller.space.coordinates), best[block]
         )
 
-    def _borrow(self) -> None:
+    def _borrow(self, number: int, changed: np.ndarray) -> None:
         """Start each fit from the optima of the fits whose rates are most like its own, and of a few unlike it."""
         if len(self.fits) < 2:
             return
         donors = np.zeros((len(self.problem.index), min(_NEIGHBOURS + _STRANGERS, len(self.fits) - 1)), int)
         donors[self.fits] = self.fits[_donors(self.problem.sketch(self.fits), donors.shape[1])]
-        changed = self.fits
-        for turn in range(1, _ROUNDS + 1):
+        for turn in range(1, _LOANS + 1):
             fits = self.fits[np.isin(donors[self.fits], changed).any(axis=1)]
             # A donor with no news would only repeat itself. Its NaN start ends at once.
             theta = np.full_like(self.best.theta, np.nan)
             theta[changed] = self.best.theta[changed]
-            changed = self._stage(f"borrowing {turn}", fits, donors.shape[1], partial(_lent, theta, donors))
+            changed = self._stage(
+                _label(f"borrowing {turn}", number), self.plan, fits, donors.shape[1], partial(_lent, theta, donors)
+            )
+
+
+def _label(stage: str, number: int) -> str:
+    return f"{stage}, round {number + 1}" if number else stage
 
 
 def _lent(theta: np.ndarray, donors: np.ndarray, block: np.ndarray) -> Callable[[], np.ndarray]:
@@ -178,12 +229,12 @@ def _lent(theta: np.ndarray, donors: np.ndarray, block: np.ndarray) -> Callable[
 
 
 def own_starts(
-    problem: Problem, starter: Starter, block: np.ndarray, count: int, grow: Any = None
+    problem: Problem, starter: Starter, block: np.ndarray, numbers: range, grow: Any = None
 ) -> Callable[[], np.ndarray]:
-    """What makes `count` starts for each fit of a block."""
+    """What makes the starts with these `numbers` for each fit of a block."""
     design, growth = problem.design, grow(block) if grow else None
     return _OwnStarts(
-        starter, problem.space, problem.sketch(block), count, design.parameter_of, design.intercept[block], growth
+        starter, problem.space, problem.sketch(block), numbers, design.parameter_of, design.intercept[block], growth
     )
 
 
