@@ -59,6 +59,20 @@ class Sketch(NamedTuple):
         slope = total(weight * (z - centre) * (y - mean)) / (total(weight * (z - centre) ** 2) + 1e-9 * unit**2)
         return mean - slope * centre, slope
 
+    def regression(self, terms: list[Array]) -> list[Array]:
+        """The coefficients of some terms for the rates, by least squares with Poisson weights and Gram-Schmidt."""
+        root = 1 / jnp.sqrt(jnp.maximum(self.deaths, 1))
+        columns = [term * self.exposure * root for term in terms] + [self.deaths * root]
+        slopes = {}
+        for i in range(len(terms)):
+            for j in range(i + 1, len(columns)):
+                slopes[i, j] = total(columns[i] * columns[j]) / total(columns[i] ** 2)
+                columns[j] -= slopes[i, j] * columns[i]
+        found: dict[int, Array] = {}
+        for i in reversed(range(len(terms))):
+            found[i] = slopes[i, len(terms)] - sum(slopes[i, j] * later for j, later in found.items())
+        return [found[i] for i in range(len(terms))]
+
     def exponential(self) -> tuple[Array, Array]:
         """`a` and `b` of a hazard a·e^{bx} near the data."""
         b = self.line()[1]

@@ -29,7 +29,8 @@ from jaxmort.problems.problem import Problem
 
 _RETRY_STARTS = 16  # the second round of a law with one start, which by default only the fits that failed go through
 # A job with few fits has little to borrow and time to spare. Its starts are multiplied, up to the work of so many fits.
-_MOST_FACTOR, _SPARE_FITS, _USUAL_CELLS = 4, 32, 128
+_SPARE_FITS, _USUAL_CELLS = 32, 128
+_MOST_FACTOR, _MOST_MULTIPLIED = 4, 128
 _BLIND_FACTOR = 32  # more starts for a law that takes none from the data
 _NEIGHBOURS, _STRANGERS, _LOANS = 5, 3, 3
 _MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
@@ -81,7 +82,7 @@ def rounds_of(problem: Problem, fits: np.ndarray) -> list[range]:
         return [range(1)]
     if first > 1 and problem.law.start:
         work = max(len(fits), problem.n[fits].sum() // _USUAL_CELLS, 1)
-        first *= int(np.clip(_SPARE_FITS // work, 1, _MOST_FACTOR))
+        first = max(first, min(first * int(min(_SPARE_FITS // work, _MOST_FACTOR)), _MOST_MULTIPLIED))
     rounds = [range(first)]
     while (tried := rounds[-1].stop) < asked:
         rounds.append(range(tried, _RETRY_STARTS if tried == 1 else 2 * tried))

@@ -4,8 +4,10 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, vmap
 
+from jaxmort.laws.builtin.typical_optima import MARTINELLE
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law, built_in
@@ -62,6 +64,11 @@ def _perks_start(sketch: Sketch) -> dict[str, Any]:
     return {**values, "d": 0.3 * values["a"] * sketch.year}
 
 
+def _martinelle_start(sketch: Sketch) -> dict[str, Any]:
+    values = _perks_start(sketch)
+    return {**values, "k": 0.1 * values["a"], "d": 3 * values["d"]}
+
+
 def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
     return {"A": sketch.level(), "B": 0.0, "C": 0.0}
 
@@ -69,6 +76,17 @@ def _polynomial_start(sketch: Sketch) -> dict[str, Any]:
 def _pole_start(sketch: Sketch) -> dict[str, Any]:
     pole = 1.1 * sketch.oldest + 2 * sketch.year
     return {"A": sketch.floor() / 2, "B": 0.0, "I": sketch.level(1 / (pole - sketch.x)) / 2, "N": pole}
+
+
+def _van_der_maen_start(sketch: Sketch) -> dict[str, Any]:
+    # The optimum lies in a long curved valley. The law is linear given its pole, so more starts can lie on its floor.
+    def given(pole: Array) -> list[Array]:
+        return sketch.regression([jnp.ones_like(sketch.x), sketch.x, sketch.x**2, 1 / (pole - sketch.x)])
+
+    shares = np.array([1, 0.4, 0.7, 0.2, 0.85, 0.55, 0.1])
+    poles = shares * _POLE.upper * sketch.year + (1 - shares) * sketch.oldest
+    first, rest = {**_pole_start(sketch), "C": 0.0}, [*vmap(given)(poles), poles]
+    return {name: jnp.append(first[name], values) for name, values in zip("ABCIN", rest)}
 
 
 def _pole(p: Params, x: Array) -> Array:
@@ -213,7 +231,7 @@ martinelle = built_in(
     {**_PERKS, "k": NONNEGATIVE},
     hazard=lambda p, x: perks.curves.hazard(p, x) + p["k"] * jnp.exp(p["b"] * x),
     cumulative_hazard=lambda p, x: perks.curves.cumulative(p, x) + p["k"] * growth(p["b"], x),
-    start=lambda sketch: (lambda v: {**v, "k": 0.1 * v["a"], "d": 3 * v["d"]})(_perks_start(sketch)),
+    start=MARTINELLE.after(_martinelle_start),
     formula="μ = (c + a e^{bx})/(1 + d e^{bx}) + k e^{bx}",
     ages="30+",
     source="Martinelle (1987)",
@@ -257,7 +275,7 @@ van_der_maen = built_in(
     "van_der_maen",
     {**quadratic.parameters, "I": NONNEGATIVE, "N": _POLE},
     cumulative_hazard=lambda p, x: quadratic.curves.cumulative(p, x) + _pole(p, x),
-    start=lambda sketch: {**_pole_start(sketch), "C": 0.0},
+    start=_van_der_maen_start,
     search=8,
     formula="μ = A + Bx + Cx² + I/(N − x)",
     ages="60+",

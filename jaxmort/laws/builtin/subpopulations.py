@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.builtin.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
+from jaxmort.laws.builtin.typical_optima import CARRIERE_1, CARRIERE_2, HANNERZ_HUMP, Optima
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.mixtures import discrete, mix, mixed_hazard
@@ -36,7 +37,7 @@ def _gompertz_mixtures(count: int) -> list[Law]:
 gompertz_mixtures = [law for count in range(2, 7) for law in _gompertz_mixtures(count)]
 
 
-def _carriere(name: str, hump: Law, middle: str) -> Law:
+def _carriere(name: str, hump: Law, middle: str, typical: Optima) -> Law:
     def start(sketch: Sketch) -> dict[str, Any]:
         a, b = sketch.senescence()
         old = {"b3": b, "M3": jnp.maximum(log(b / a), 0.1) / b}
@@ -44,12 +45,12 @@ def _carriere(name: str, hump: Law, middle: str) -> Law:
         young = {"M1": 2, "sigma1": 5, "M2": 25, "sigma2": 8}
         return {key: years * sketch.year for key, years in young.items()} | old | shares
 
-    ranges = {"M1": (0.3, 30), "sigma1": (1, 60), "M2": (15, 60), "sigma2": (3, 25)}
+    ranges = {"M1": (0.3, 100), "sigma1": (1, 60), "M2": (0.1, 100), "sigma2": (0.2, 25)}
     return named(
         mix(weibull, hump, gompertz_modal),
         name,
         {key: Parameter(guess=span, time=1) for key, span in ranges.items()},
-        start,
+        typical.after(start),
         search=24,
         formula=f"S = rho1·weibull + rho2·{middle} + (1 − rho1 − rho2)·gompertz_modal",
         ages="0+",
@@ -57,8 +58,8 @@ def _carriere(name: str, hump: Law, middle: str) -> Law:
     )
 
 
-carriere_1 = _carriere("carriere_1", inverse_weibull, "inverse_weibull")
-carriere_2 = _carriere("carriere_2", inverse_gompertz, "inverse_gompertz")
+carriere_1 = _carriere("carriere_1", inverse_weibull, "inverse_weibull", CARRIERE_1)
+carriere_2 = _carriere("carriere_2", inverse_gompertz, "inverse_gompertz", CARRIERE_2)
 
 
 def _hannerz(p: Params, x: Array, level: str = "a0", infancy: str = "a1") -> Array:
@@ -101,9 +102,9 @@ hannerz = built_in(
 
 hannerz_hump = built_in(
     "hannerz_hump",
-    {**_HANNERZ, "a4": REAL.near(-4, 12), "a5": Parameter(guess=(5, 400), time=1), "alpha": SHARE.near(0.4, 0.999)},
+    {**_HANNERZ, "a4": REAL.near(-8, 12), "a5": Parameter(guess=(0.3, 400), time=1), "alpha": SHARE.near(0.1, 0.999)},
     cumulative_hazard=_hannerz_hump,
-    start=_hannerz_start,
+    start=HANNERZ_HUMP.after(_hannerz_start),
     search=48,
     formula="F = alpha·expit(G) + (1 − alpha)·expit(G with a4, a5 for a0, a1)",
     ages="0+",
