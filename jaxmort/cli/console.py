@@ -1,5 +1,6 @@
 """What goes to the terminal: results on standard output, and a line for each warning or error on standard error."""
 
+import io
 import re
 import sys
 from collections.abc import Callable
@@ -18,6 +19,16 @@ def _print(text: str, stream: TextIO) -> None:
 
 def show(text: str) -> None:
     _print(text, sys.stdout)
+
+
+def data_stream() -> TextIO:
+    """Standard output for a table that a program will read: UTF-8 as in our files, whatever the code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        if sys.stdout.isatty():
+            sys.stdout.reconfigure(errors="backslashreplace")
+        else:
+            sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    return sys.stdout
 
 
 def tell(message: str) -> None:

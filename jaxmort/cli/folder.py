@@ -13,6 +13,7 @@ from jaxmort.cli.flags import Output, Source
 from jaxmort.cli.sheets import write_csv
 from jaxmort.cli.workbook import write_workbook
 from jaxmort.errors import InputError, warn
+from jaxmort.files import inherit_access
 
 WORKBOOK = "results.xlsx"
 
@@ -81,6 +82,7 @@ class Folder:
                     os.fsync(file.fileno())
             self._check_free()  # another run may have finished in the meantime
             for each in self.written:
+                inherit_access(scratch / each, self.path / each)
                 (scratch / each).replace(self.path / each)
         if stale := [name for name in self._present() if name not in self.written]:
             warn(f"not from this run, and left as they were in {self.path}: {', '.join(stale)}", UserWarning)

@@ -1,7 +1,8 @@
 """A folder of finished chunks, from which an interrupted job resumes."""
 
+import hashlib
+import io
 import json
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,15 @@ from jaxmort.engine.batches import Arrays
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
 
-_FORMAT = 1
+_FORMAT = 2
+_CHECKSUM_BYTES = 32
 
 
 class Checkpoint:
     """The chunks of one job. Each file appears whole or not at all, so a kill at any moment does no harm."""
 
     def __init__(self, folder: Path, fingerprint: str) -> None:
-        self.folder = folder
+        self.folder, self.fingerprint = folder, fingerprint
         self.failure: OSError | None = None
         manifest, expected = folder / "job.json", {"format": _FORMAT, "fingerprint": fingerprint}
         try:
@@ -36,18 +38,29 @@ class Checkpoint:
                 "repeat that call, or name another folder"
             )
 
+    def _checksum(self, name: str, content: bytes) -> bytes:
+        """It ends each file. A zip's own leaves out the directory, and cannot tell one chunk from another."""
+        return hashlib.sha256(f"{self.fingerprint}/{name}/".encode() + content).digest()
+
     def get(self, name: str) -> Arrays | None:
         """A finished chunk. A missing or damaged one is `None`, and will be computed again."""
         try:
-            with (self.folder / f"{name}.npz").open("rb") as file, np.load(file, allow_pickle=False) as stored:
-                return dict(stored)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            whole = (self.folder / f"{name}.npz").read_bytes()
+        except OSError:
             return None
+        content, checksum = whole[:-_CHECKSUM_BYTES], whole[-_CHECKSUM_BYTES:]
+        if checksum != self._checksum(name, content):
+            return None
+        with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+            return dict(stored)
 
     def put(self, name: str, chunk: Arrays) -> None:
         """Store a chunk. If the disk refuses, the job goes on in memory, and `failure` says why."""
+        buffer = io.BytesIO()
+        np.savez(buffer, **chunk)
+        content = buffer.getvalue()
         try:
             with atomically(self.folder / f"{name}.npz") as file:
-                np.savez(file, **chunk)
+                file.write(content + self._checksum(name, content))
         except OSError as error:
             self.failure = error

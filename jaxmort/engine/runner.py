@@ -1,12 +1,11 @@
 """Spreading chunks of work over cores, devices or an executor, with a checkpoint and a progress bar."""
 
 import os
-import pickle
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import count, islice, repeat
 from threading import get_ident, local
 from typing import Any
@@ -15,9 +14,10 @@ import jax
 
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.checkpoint import Checkpoint
+from jaxmort.engine.remote import Shipment
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.programs import choice
-from jaxmort.programs.tracing import on_cpu
+from jaxmort.programs.tracing import backend, on_cpu
 
 Task = Callable[[], Any]
 
@@ -28,19 +28,31 @@ _working: set[int] = set()  # the threads that have a chunk
 def local_workers() -> int:
     """Enough threads to keep every core or accelerator solving while one more chunk is prepared."""
     if not on_cpu():
-        return 2 * jax.local_device_count()
+        return 2 * jax.local_device_count(backend())
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores + 1, jax.local_device_count())
+    return max(cores + 1, jax.local_device_count(backend()))
 
 
-def _on_own_device(task: Task, compiled: bool | None) -> Arrays:
-    if compiled is False:
-        with choice.compiling(compiled):
+def _users_device() -> Any:
+    """What the user has chosen with `jax.default_device`, if anything. That holds in their own thread only."""
+    return getattr(_thread, "wanted", jax.default_device.value)
+
+
+def _on_own_device(task: Task, compiled: bool | None, wanted: Any) -> Arrays:
+    """Run a task on the device that is `wanted`, or else on the one that this thread was dealt."""
+    device = wanted = _users_device() if wanted is None else wanted
+    if device is None and compiled is not False:
+        if not hasattr(_thread, "device"):
+            _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
+        device = _thread.device
+    outermost = not hasattr(_thread, "wanted")
+    _thread.wanted = wanted
+    try:
+        with jax.default_device(device), choice.compiling(compiled):
             return task()
-    if not hasattr(_thread, "device"):
-        _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-    with jax.default_device(_thread.device), choice.compiling(compiled):
-        return task()
+    finally:
+        if outermost:
+            del _thread.wanted
 
 
 @cache
@@ -52,20 +64,19 @@ def on_every_core(tasks: Sequence[Task]) -> list[Any]:
     """The results of the short tasks of one chunk, shared out unless other chunks keep the cores busy."""
     if 2 * len(_working) > local_workers():
         return [task() for task in tasks]
-    return list(_helpers().map(_on_own_device, tasks, repeat(choice.chosen())))
+    return list(_helpers().map(_on_own_device, tasks, repeat(choice.chosen()), repeat(_users_device())))
 
 
-def _run_chunk(task: Task, compiled: bool | None) -> Arrays:
+def _run_chunk(task: Task, compiled: bool | None, wanted: Any) -> Arrays:
     _working.add(get_ident())
     try:
-        return _on_own_device(task, compiled)
+        return _on_own_device(task, compiled, wanted)
     finally:
         _working.discard(get_ident())
 
 
-def _run_pickled(tasks: bytes, compiled: bool | None) -> list[Arrays]:
-    """What a remote worker runs. The bytes come from the user's own driver, as every task on an executor does."""
-    return [_run_chunk(task, compiled) for task in pickle.loads(tasks)]
+def _run_chunks(tasks: list[Task], compiled: bool | None, wanted: Any = None) -> list[Arrays]:
+    return [_run_chunk(task, compiled, wanted) for task in tasks]
 
 
 @dataclass(frozen=True)
@@ -105,17 +116,18 @@ class Runner:
             return min(2 * max(sum(self.executor.nthreads().values()), 16), 2048)
         return 2 * getattr(self.executor, "_max_workers", 16)
 
-    def _compute(self, name: str, prepare: Callable[[int], Task], numbers: range) -> list[Any]:
+    def _compute(
+        self, name: str, prepare: Callable[[int], Task], sent: Shipment, device: Any, numbers: range
+    ) -> list[Any]:
         results = {number: self.checkpoint and self.checkpoint.get(f"{name}-{number}") for number in numbers}
         tasks = {number: prepare(number) for number, stored in results.items() if stored is None}
+        run = partial(_run_chunks, list(tasks.values()), self.compiled)
         if self.executor is None or not tasks:
-            found = [_run_chunk(task, self.compiled) for task in tasks.values()]
-        else:
-            import cloudpickle  # unlike pickle, it can send a law that is made of lambdas
-
-            options = {"pure": False} if hasattr(self.executor, "nthreads") else {}
-            message = cloudpickle.dumps(list(tasks.values()))
-            found = self.executor.submit(_run_pickled, message, self.compiled, **options).result()
+            found = run(device)
+        elif isinstance(self.executor, ThreadPoolExecutor):
+            found = sent.result(partial(run, device), in_process=True)
+        else:  # another process has devices of its own
+            found = sent.result(run)
         for number, result in zip(tasks, found):
             results[number] = result
             if self.checkpoint:
@@ -124,8 +136,10 @@ class Runner:
 
     def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Any]:
         """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
+        sent = Shipment(self.executor)
+        compute = partial(self._compute, name, prepare, sent, _users_device())
         if len(sizes) <= 1 and not self.progress and not self.repeatable:
-            yield from self._compute(name, prepare, range(len(sizes)))
+            yield from compute(range(len(sizes)))
             return
         from tqdm import tqdm
 
@@ -143,13 +157,15 @@ class Runner:
         try:
             for numbers in bundles:
                 ahead = islice(waiting, 8 * width - len(pending))
-                pending.extend(pool.submit(self._compute, name, prepare, later) for later in ahead)
+                pending.extend(pool.submit(compute, later) for later in ahead)
                 yield from pending.popleft().result()
                 bar.update(sum(sizes[number] for number in numbers))
         finally:
-            # After Ctrl-C, the chunks under way still finish and reach the checkpoint.
+            # After Ctrl-C, this process's chunks under way still finish and reach the checkpoint.
             pool.shutdown(wait=self.executor is None, cancel_futures=True)
+            sent.cancel()
             bar.close()
+        sent.report()
         if self.checkpoint and (failure := self.checkpoint.failure):
             self.checkpoint.failure = None
             warn(

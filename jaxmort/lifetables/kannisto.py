@@ -1,12 +1,10 @@
 """The Kannisto curve that smooths old ages. Only this part of a life table needs JAX."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from jaxmort.data.container import Data
-from jaxmort.errors import DataWarning, FitWarning, OverdispersionWarning
+from jaxmort.errors import quietly
 
 FIRST_AGE, LAST_AGE = 80, 110
 
@@ -21,10 +19,8 @@ def estimate(edges: np.ndarray, deaths: np.ndarray, exposure: np.ndarray) -> np.
     data = Data(
         index, edges[:1] if shared else edges, {"deaths": deaths, "exposure": exposure}, pd.DataFrame(index=index)
     )
-    with warnings.catch_warnings():
-        # The caller reports failures by the populations' own keys, and no standard error is used.
-        for category in (DataWarning, FitWarning, OverdispersionWarning):
-            warnings.simplefilter("ignore", category)
+    # The caller reports failures by the populations' own keys, and no standard error is used.
+    with quietly():
         result = fit(
             "kannisto",
             data,

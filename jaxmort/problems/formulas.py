@@ -1,6 +1,5 @@
 """Covariates on parameters: from formulas to columns of a design matrix, through formulaic."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -61,14 +60,32 @@ def _check_columns(variables: list[str], frame: pd.DataFrame) -> None:
             )
 
 
+def _check_levels(spec: Any, frame: pd.DataFrame) -> None:
+    """Refuse a value that is not among its factor's levels. formulaic only warns, and takes it for the reference."""
+    from formulaic.transforms import TRANSFORMS
+    from formulaic.utils.layered_mapping import LayeredMapping
+    from formulaic.utils.stateful_transforms import stateful_eval
+
+    for factor, (_, state) in spec.encoder_state.items():
+        if "categories" in state:
+            names = LayeredMapping(dict(frame.items()), TRANSFORMS)
+            values = frame[factor] if factor in frame else stateful_eval(factor, names, {}, spec.transform_state, spec)
+            if others := set(pd.unique(pd.Series(getattr(values, "__wrapped__", values)))) - set(state["categories"]):
+                raise ValueError(f"{factor} has no level {min(map(str, others))!r}")
+
+
 def _by_formulaic(recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
+    from formulaic import ModelSpec
     from formulaic.errors import DataMismatchWarning, FormulaicError
 
     try:
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
-            warnings.simplefilter("error", DataMismatchWarning)
+        with np.errstate(all="ignore"):
+            if fitted := isinstance(recipe, ModelSpec):
+                _check_levels(recipe, frame)
             # The empty context keeps the names of this module out of the formula's reach.
             matrix = recipe.get_model_matrix(frame, context={}, na_action="ignore")
+            if not fitted:  # the formula itself may list levels
+                _check_levels(matrix.model_spec, frame)
     except (FormulaicError, DataMismatchWarning) as error:
         raise ValueError(error) from error
     return matrix.to_numpy(dtype=float), matrix.model_spec

@@ -5,7 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxmort.engine.checkpoint import Checkpoint
@@ -17,6 +16,7 @@ from jaxmort.programs import choice
 from jaxmort.programs.signatures import Known, describe
 from jaxmort.programs.snapshot import digest
 from jaxmort.programs.store import SOURCE
+from jaxmort.programs.tracing import backend
 
 
 def _code(problem: Problem, optimizer: Any) -> list[Any]:
@@ -53,7 +53,7 @@ def runner_for(
     # The kind of device and the way of running set the size of the chunks.
     parts = [
         SOURCE,
-        jax.default_backend(),
+        backend(),
         choice.chosen(),
         *problem.fingerprint(),
         *_code(problem, optimizer),

@@ -32,7 +32,7 @@ _executables = store.Memory(48)  # each takes a few MB
 
 
 @cache
-def _compiler_options() -> dict[str, Any]:
+def _cpu_options() -> dict[str, Any]:
     """Those of the options that this version of XLA knows. They change the speed, and not the meaning."""
 
     def known(options: dict[str, Any]) -> bool:
@@ -42,8 +42,6 @@ def _compiler_options() -> dict[str, Any]:
             return False
         return True
 
-    if not on_cpu():
-        return {}
     return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
 
 
@@ -82,7 +80,7 @@ def _compile(function: Callable[..., Any], arguments: Any, key: Any) -> Any:
     from jax.experimental.serialize_executable import serialize
 
     lowered = jax.jit(function).lower(*arguments)
-    executable = lowered.compile(_compiler_options())
+    executable = lowered.compile(_cpu_options() if on_cpu() else {})
     # What comes out of JAX's own cache cannot be written again, and is kept there already.
     if store.folder() and not jax.config.values["jax_compilation_cache_dir"]:
         text = lowered.as_text()

@@ -100,7 +100,7 @@ def _source_digest() -> str:
     """Of jaxmort's own code, whose version number stays the same while it is edited."""
     package, state = Path(__file__).parents[1], hashlib.sha256()
     for path in sorted(package.rglob("*.py")):
-        state.update(path.relative_to(package).as_posix().encode() + path.read_bytes())
+        state.update(path.relative_to(package).as_posix().encode() + path.read_bytes().replace(b"\r\n", b"\n"))
     return state.hexdigest()
 
 

@@ -27,8 +27,14 @@ def float64() -> Iterator[None]:
         yield
 
 
+def backend() -> str:
+    """The platform that work runs on: that of `jax.default_device` if it is set."""
+    chosen = jax.default_device.value
+    return jax.default_backend() if chosen is None else chosen if isinstance(chosen, str) else chosen.platform
+
+
 def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+    return backend() == "cpu"
 
 
 def is_plain() -> bool:

@@ -22,9 +22,10 @@ from jaxmort.problems.resuming import runner_for
 from jaxmort.remedies import feature, option
 from jaxmort.results import frames
 from jaxmort.results.fit_result import Fit, QuantityName
+from jaxmort.results.pickling import Picklable
 
 
-class Bootstrap:
+class Bootstrap(Picklable):
     """Refits of a `Fit` to resampled data. `fit.bootstrap` makes it.
 
     Attributes:

@@ -22,6 +22,7 @@ from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law
 from jaxmort.remedies import feature, joined
 from jaxmort.results import frames
+from jaxmort.results.pickling import Picklable
 
 if TYPE_CHECKING:
     from jaxmort.results.bootstrap_result import Bootstrap
@@ -29,7 +30,7 @@ if TYPE_CHECKING:
 QuantityName = str | Callable[..., Any]
 
 
-class Fit:
+class Fit(Picklable):
     """A law fitted to one or more populations. `jm.fit` makes it.
 
     Attributes:

@@ -35,21 +35,17 @@ from jaxmort.problems.problem import Problem, covariates
 from jaxmort.remedies import message_of
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
+from jaxmort.results.stored_labels import decoded, encoded
 
-FORMAT = 1
+FORMAT = 2
 _RECORD_FIELDS = ("population", *COLUMNS)
-
-
-def _plain(value: Any) -> Any:
-    value = value.item() if isinstance(value, np.generic) else value
-    return value if isinstance(value, str | int | float) else str(value)
 
 
 def _put_frame(frame: pd.DataFrame, prefix: str, arrays: Arrays) -> list[dict[str, Any]]:
     """Store a table's columns: those of NumPy's own types as they are, others as codes into a list of values."""
     columns = []
     for position, (name, column) in enumerate(frame.items()):
-        entry, key = {"name": _plain(name)}, f"{prefix}.{position}"
+        entry, key = {"name": encoded(name)}, f"{prefix}.{position}"
         if isinstance(column.dtype, np.dtype) and column.dtype != object:
             arrays[key] = column.to_numpy()
         else:
@@ -58,7 +54,7 @@ def _put_frame(frame: pd.DataFrame, prefix: str, arrays: Arrays) -> list[dict[st
                 (column.cat.codes.to_numpy(), column.cat.categories) if categorical else pd.factorize(column)
             )
             entry |= {
-                "values": [_plain(value) for value in values],
+                "values": [encoded(value) for value in values],
                 "ordered": bool(column.cat.ordered) if categorical else None,
             }
         columns.append(entry)
@@ -70,9 +66,11 @@ def _get_frame(columns: list[dict[str, Any]], prefix: str, arrays: Arrays, rows:
     for position, entry in enumerate(columns):
         values = arrays[f"{prefix}.{position}"]
         if "values" in entry:
-            values = pd.Categorical.from_codes(values, entry["values"], ordered=bool(entry["ordered"]))
+            values = pd.Categorical.from_codes(
+                values, [decoded(each) for each in entry["values"]], ordered=bool(entry["ordered"])
+            )
             values = pd.Series(values.tolist()) if entry["ordered"] is None else values
-        frame[entry["name"]] = values
+        frame[decoded(entry["name"])] = values
     return pd.DataFrame(frame, None if rows is None else pd.RangeIndex(rows))
 
 
@@ -117,9 +115,9 @@ def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
     if isinstance(result, Bootstrap):
         meta["bootstrap"] = {"seed": result.seed, "kind": result.kind}
         arrays |= {"bootstrap.theta": result.refits.theta, "bootstrap.status": result.refits.status}
-    target = Path(path).expanduser()
-    if not target.parent.is_dir() or target.is_dir():
-        raise InputError(f"cannot save to {target}: name a file in a folder that exists")
+    target = Path(os.path.realpath(Path(path).expanduser()))  # a link stays, and the file behind it is replaced
+    if not target.parent.is_dir() or (os.path.lexists(target) and not target.is_file()):
+        raise InputError(f"cannot save to {path}: name a file in a folder that exists")
     with atomically(target) as file:
         np.savez(file, allow_pickle=False, jaxmort=np.frombuffer(json.dumps(meta).encode(), np.uint8), **arrays)
 
@@ -204,6 +202,7 @@ def load(path: str | os.PathLike[str], *, law: Law | None = None, formulas: Mapp
         raise InputError(f"cannot load {path}: {error.strerror or error}") from error
     except (
         ValueError,
+        ArithmeticError,
         LookupError,
         TypeError,
         AttributeError,

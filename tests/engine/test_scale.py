@@ -144,7 +144,7 @@ def test_ctrl_c_keeps_every_finished_chunk(fit, tmp_path, monkeypatch):
     assert 6 <= len(list(tmp_path.glob("bootstrap/*.npz"))) == len(started) < 300
 
 
-def test_every_local_device_is_used(replicates, tmp_path):
+def test_every_local_device_is_used_unless_one_is_chosen(replicates, tmp_path):
     script = f"""
 import jax, numpy as np, jaxmort as jm
 from jaxmort.inference import refitting
@@ -153,6 +153,10 @@ refitting._Job.__call__ = lambda job: used.update(jax.numpy.zeros(1).devices()) 
 boot = jm.fit("gompertz", jm.datasets.denmark(), ages={AGES}).bootstrap(2000)
 assert len(used) == 3
 np.save({str(tmp_path / "params.npy")!r}, boot.params)
+used.clear()
+with jax.default_device(jax.devices()[2]):
+    boot.fit.bootstrap(500)
+assert used == {{jax.devices()[2]}}
 """
     subprocess.run(
         [sys.executable, "-W", "ignore", "-c", script], check=True, env=os.environ | {"JAX_NUM_CPU_DEVICES": "3"}

@@ -1,6 +1,5 @@
 """`jaxmort lifetable`."""
 
-import sys
 import warnings
 from typing import Any
 
@@ -55,7 +54,7 @@ def run(
     else:
         table = _graduated(law, source, model, running, ages=ages, radix=radix)
     if folder is None:
-        write_csv(table, sys.stdout)
+        write_csv(table, console.data_stream())
     else:
         folder.write({"lifetable": table})
         first = table.loc[table["age"] == table["age"].min(), [*table.columns[: table.columns.get_loc("width")], "ex"]]

@@ -17,6 +17,7 @@ from jaxmort.models.cohorts.estimation import Estimate
 from jaxmort.models.cohorts.paths import Paths
 from jaxmort.quadrature import expectancies, years_at_constant_hazard
 from jaxmort.results.frames import stats_table
+from jaxmort.results.pickling import Picklable
 
 _PARAMETERS = pd.Index(["shape", "scale", "mean", "sigma2"], name="parameter")
 _QUANTITIES = [
@@ -62,7 +63,7 @@ def _ages(ages: Any) -> np.ndarray:
     return x
 
 
-class CohortFit:
+class CohortFit(Picklable):
     """Cohorts with gamma frailty and one baseline of ageing. `jm.fit_cohort_frailty` makes it.
 
     Attributes:
