@@ -91,7 +91,7 @@ class Model:
         Texts, option("--bounds", "NAME=LOW:HIGH", "Bound a parameter: b=0.05:0.2, or b=0.05: alone. Repeatable.")
     ] = None
     start: Annotated[Texts, option("--start", "NAME=VALUE", "A starting value. Repeatable.")] = None
-    search: Annotated[int | None, option("--search", "N", "The number of starts for each fit.")] = None
+    search: Annotated[int | None, option("--search", "N", "The least number of starts for each fit.")] = None
     max_iterations: Annotated[int | None, option("--max-iterations", "N", "The limit for each start.")] = None
 
 

@@ -15,7 +15,7 @@ from jaxmort.laws.builtin import adult, childhood, gm_formulas, greatest_age, li
 from jaxmort.laws.forms import Piecewise, Written
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Params, stepwise
-from jaxmort.laws.law import Law, derive
+from jaxmort.laws.law import Law, counted_from, derive
 from jaxmort.laws.mixtures import mix
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE
 from jaxmort.laws.sketch import Sketch
@@ -53,7 +53,7 @@ def names() -> list[str]:
 def get(name: str | Law) -> Law:
     """A built-in law by its name. A `Law` is returned as it is."""
     if isinstance(name, Law):
-        return name
+        return counted_from(name, 0)
     if not isinstance(name, str):
         raise InputError(f"a law is a name or a jm.Law, not a {type(name).__name__}; the law comes before the data")
     if name == "piecewise":

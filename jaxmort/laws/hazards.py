@@ -78,7 +78,8 @@ def stepwise(
     def cumulative(p: Params, x: Array) -> Array:
         (begins, step, covered), rate = locate(x), rates(p)
         before = jnp.cumsum(jnp.concatenate([jnp.zeros(1, rate.dtype), rate[:-1] * jnp.diff(begins)]))
-        return jnp.where(covered, before[step] + rate[step] * jnp.maximum(x - begins[step], 0), np.nan)
+        since = jnp.where(x < begins[step], 0, x - begins[step])  # unlike a maximum, it has its whole slope at a break
+        return jnp.where(covered, before[step] + rate[step] * since, np.nan)
 
     return Curves(hazard, cumulative, None, tuple(starts[starts > 0].tolist()), (float(starts[0]), end))
 

@@ -72,6 +72,7 @@ class Law:
     curves: Curves
     form: Form
     identity: Identity
+    origin: float  # see `counted_from`
 
     def __init__(
         self,
@@ -104,6 +105,7 @@ class Law:
             ages=ages,
             source=source,
             start=start,
+            origin=0,
             curves=from_qx(qx) if qx else completed(hazard, cumulative_hazard),
             form=Written({role: function for role, function in functions.items() if function}),
         )
@@ -152,6 +154,8 @@ class Law:
 
     def _evaluate(self, curve: Curve, params: Params, x: Any) -> Array:
         given = with_defaults(self.name, self.parameters, params)
+        if self.origin:
+            given |= {name: jnp.asarray(given[name]) - self.origin for name, p in self.parameters.items() if p.age}
         x, *values = (floating(jnp.asarray(value)) for value in (x, *given.values()))
         if all(value.ndim == 0 for value in values):
             return curve(dict(zip(given, values)), x)
@@ -193,6 +197,18 @@ def settled(law: Law, functions: Any, origin: str = "") -> Law:
     return _identify(law, code, digest([code, origin]))
 
 
+def counted_from(law: Law, origin: float) -> Law:
+    """The same law, whose public methods take x as age less `origin` while parameters that are ages stay true ages.
+
+    A fit's law is such a one, so that it gives the fitted values for the parameters as they are reported.
+    """
+    if origin == law.origin or not any(p.age for p in law.parameters.values()):
+        return law
+    result = object.__new__(Law)
+    vars(result).update(vars(law), origin=origin)
+    return result
+
+
 def built_in(name: str, parameters: Mapping[str, Domain], **arguments: Any) -> Law:
     """A `Law` of jaxmort's own. Its name stands for its functions, so no two may share one."""
     return settled(Law(name, parameters, **arguments), name)
@@ -213,7 +229,7 @@ def derive(
 ) -> Law:
     """A new law with some of the fields of `law` replaced. New functions must follow from its name and its form."""
     given: dict[str, Any] = {"name": name, "search": search, "formula": formula, "ages": ages, "source": source}
-    given |= {"start": start, "curves": curves, "form": form}
+    given |= {"start": start, "curves": curves, "form": form, "origin": 0}
     changes = {field: value for field, value in given.items() if value is not None}
     result = object.__new__(Law)
     vars(result).update(vars(law), **changes, parameters=_Frozen(law.parameters if parameters is None else parameters))

@@ -28,7 +28,9 @@ def share_names(count: int) -> list[str]:
 def initial_shares(params: Params, count: int) -> list[Any]:
     """Every component's share at x = 0."""
     shares = [params[name] for name in share_names(count)]
-    return [*shares, jnp.maximum(1 - sum(shares), 0)]
+    rest = 1 - sum(shares)
+    # Rounding must not leave less than nothing. A plain maximum would halve the slope where nothing is left.
+    return [*shares, rest - lax.stop_gradient(jnp.minimum(rest, 0))]
 
 
 def surviving(shares: Sequence[Any], hazards: Sequence[Array]) -> tuple[list[Array], Array]:

@@ -60,7 +60,7 @@ def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, 
 
     def cumulative(p: Params, x: Array) -> Array:
         moved, origin, since = own(p, x)
-        return law.curves.cumulative(moved, jnp.maximum(x, since) - origin) - law.curves.cumulative(
+        return law.curves.cumulative(moved, jnp.where(x < since, since, x) - origin) - law.curves.cumulative(
             moved, since - origin
         )
 

@@ -62,7 +62,7 @@ def fit(
         by: The keys that get separate fits; by default all that no formula names.
         covariance: The variance that errors, bootstraps, tests and comparisons assume: `"model"`, or `"quasi"` or
             `"sandwich"` for overdispersion. By default `"model"`, but for sampling weights and losses on survivors.
-        search: The number of starts for each fit; by default `law.search`.
+        search: The least number of starts for each fit, or 1 for the first alone; by default `law.search`.
         max_iterations: The limit for each start.
         optimizer: An optax optimizer in place of the built-in solver.
         executor: A Dask client or a `concurrent.futures` executor to do the work.

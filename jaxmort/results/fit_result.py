@@ -19,7 +19,7 @@ from jaxmort.inference import design_effects, queries
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
-from jaxmort.laws.law import Law
+from jaxmort.laws.law import Law, counted_from
 from jaxmort.remedies import feature, joined
 from jaxmort.results import frames
 from jaxmort.results.pickling import Picklable
@@ -41,7 +41,7 @@ class Fit(Picklable):
 
     def __init__(self, law: Law, solved: Solved) -> None:
         self.solved = solved  # for jaxmort's own modules, and no part of the public interface
-        self.law: Law = law
+        self.law: Law = counted_from(law, solved.problem.options.origin)
         self.data: Data | Records = solved.problem.data
         self.stats: pd.DataFrame = frames.stats(solved)
 

@@ -192,3 +192,22 @@ def test_sums_number_the_names_that_clash():
     assert list((gompertz + constant).parameters) == ["a", "b", "c"]
     assert list((gompertz + gompertz + constant).parameters) == ["a1", "b1", "a2", "b2", "c"]
     assert list(jm.mixture(["weibull", "constant"]).parameters) == ["M1", "sigma1", "c2", "rho1"]
+
+
+def test_a_fits_law_takes_the_reported_parameters(women_2012):
+    fit = jm.fit("modified_demoivre", women_2012, ages=(40, 94), origin=40, covariance="quasi")
+    p = fit.params.iloc[0].to_dict()
+    w = p["omega"] - 40
+    assert fit.law.hazard(p, 50.0) == pytest.approx(p["a"] * (1 - 50 / w) ** (-p["b"] * w), rel=1e-4)
+    assert jm.laws.get(fit.law).hazard(p | {"omega": w}, 50.0) == pytest.approx(
+        float(fit.law.hazard(p, 50.0)), rel=1e-4
+    )
+
+
+def test_slopes_are_whole_on_an_edge():
+    mixture, rates = jm.mixture("constant", 2), {"c1": 0.01, "c2": 0.03}
+    slope = jax.jit(jax.grad(lambda rho: mixture.survival(rates | {"rho1": rho}, 50.0)))(1.0)
+    assert slope == pytest.approx(np.exp(-0.5) - np.exp(-1.5), rel=1e-5)
+    steps = jm.laws.piecewise([10])
+    rates = dict(zip(steps.parameters, (0.1, 0.4)))
+    assert jax.jit(jax.grad(lambda x: steps.cumulative_hazard(rates, x)))(10.0) == pytest.approx(0.4)
