@@ -175,21 +175,21 @@ def test_one_bad_population_spoils_no_other():
             table(group="one death", deaths=1.0 * (AGES == 89)),
         ]
     )
-    with pytest.warns(jm.FitWarning, match="3 of 7 fits did not converge: 1 no_data") as caught:
+    with pytest.warns(jm.FitWarning, match="4 of 7 fits did not converge: 1 no_data") as caught:
         fit = jm.fit("gompertz", jm.read(data, by="group"))
     assert sum(issubclass(w.category, jm.FitWarning) for w in caught) == 1
     statuses = {
         "missing": "no_data",
         "nobody died": "no_deaths",
         "one cell": "too_few_cells",
-        "one death": "undetermined",
+        "one death": "unbounded",  # the steeper the better, without end
     }
     assert fit.stats["status"][list(statuses)].to_dict() == statuses
     np.testing.assert_allclose(fit.params.loc[["good", "holes", "other ages"]], [[2e-5, 0.1]] * 3, rtol=1e-7)
     assert fit.stats.loc["holes", "left_out"] == 8
     assert fit.params.loc["missing"].isna().all()
     assert fit.predict("hazard", [70]).loc["missing"].isna().all()
-    assert fit.se.loc["one death", "a"] == np.inf
+    assert np.isnan(fit.se.loc["one death", "a"])
     assert np.isnan(fit.residuals().loc["holes", 60])
     boot = fit.bootstrap(3)
     assert boot.stats.loc["missing", "failed"] == 3
