@@ -50,7 +50,8 @@ def grid(edges: np.ndarray, origin: float, used: np.ndarray, year: float = 1.0) 
     closed, is_open = used & ~is_open, used & is_open
     within_years = not np.any(closed & (x[:, 1:] > np.floor(x[:, :-1]) + 1 + 1e-9))
     widest = np.max(np.where(closed, widths, 0), initial=0)
-    limit = year * (1 + 1e-9)
+    # Single ages have their mean hazard by convention, however short the lives.
+    limit = (max(year, 1) if np.any(closed & (widths == 1)) else year) * (1 + 1e-9)
     breaks = 0 if widest <= limit else min(5 * int(np.ceil(widest / 5)), 100)
     narrow = np.max(np.where(closed & (widths <= limit), widths, 0)) if breaks and year != 1 else 1
     position = np.where(is_open.any(axis=1), is_open.argmax(axis=1), -1).astype(np.int32)

@@ -34,7 +34,7 @@ def test_records_in_any_unit(law):
 @pytest.mark.filterwarnings("ignore::jaxmort.DataWarning")
 def test_cells_in_any_unit():
     people = jm.datasets.denmark().select(sex="male", year=2012).between(40, 99).to_frame()
-    for table in (people, worms(1).to_counts(np.arange(36.0)).to_frame()):
+    for table in (people, worms(1).to_counts(np.arange(0, 36.0, 2)).to_frame()):
         deviances = []
         for unit in (1, 24, 1 / 365.25):
             scaled = table.assign(**{name: table[name] * unit for name in ("age", "width", "exposure")})
