@@ -17,6 +17,7 @@ _MOST_SKEW = 2  # beyond which the expansion of a residual's mean fails
 _BISECTIONS = 32
 _WILDEST = 3.0  # standard deviations at which the wild bootstrap's normal factors are cut
 _FEW_DEATHS = 10
+_NO_WEIGHT = 1e-9  # next to none, but the cell stays in use
 _GOLDEN = (1 + 5**0.5) / 2
 
 
@@ -124,7 +125,8 @@ def wild(loss: Loss, cells: FittedCells, dispersion: float, rng: Generator, coun
     most = weight if binomial else np.inf
     tight = ~lone & (_WILDEST * size > np.minimum(cells.observed, most - cells.observed))
     factors, variance = np.ones(shape), stretch[tight] ** 2
-    factors[:, tight] = np.maximum(rng.gamma(1 / variance, variance, (count, len(variance))), 1e-9)
+    # Of all weights that are not negative, these two values are the least skewed, which suits percentile intervals.
+    factors[:, tight] = np.where(rng.random((count, len(variance))) * (1 + variance) < 1, 1 + variance, _NO_WEIGHT)
     return {"observed": np.where(tight, cells.observed * factors, observed.clip(0, most)), "weight": weight * factors}
 
 
