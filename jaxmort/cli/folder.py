@@ -9,9 +9,9 @@ from tempfile import TemporaryDirectory, TemporaryFile
 import pandas as pd
 
 from jaxmort.checks import one_of
+from jaxmort.cli.csv_output import write_csv
 from jaxmort.cli.flags import Output, Source
-from jaxmort.cli.sheets import write_csv
-from jaxmort.cli.workbook import write_workbook
+from jaxmort.cli.xlsx_output import write_workbook
 from jaxmort.errors import InputError, warn
 from jaxmort.files import inherit_access
 

@@ -20,7 +20,8 @@ from jaxmort.laws.mixtures import mix
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE
 from jaxmort.laws.sketch import Sketch
 
-# Every law that one of these modules binds to its own name is built in, so a new law touches one file.
+# Every law that one of these modules binds to its own name is built in, so a new law touches one file. A new
+# module must be listed here.
 LAWS = {
     name: law
     for module in (adult, greatest_age, childhood, lifespan, subpopulations)

@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmort as jm
-from jaxmort.cli import notation, sheets, wording
+from jaxmort.cli import csv_output, notation, wording
 from jaxmort.cli.app import main
 from jaxmort.cli.flags import Model, Source
 from jaxmort.cli.modelling import built_law, fit_options
@@ -258,12 +258,12 @@ def test_text_from_a_file_stays_text(run):
     [("-1.5e3", "-1.5e3"), ("+2", "+2"), ("-1+1", "'-1+1"), (" =1", "' =1"), ("a;=1", "a;'=1"), ("1-5", "1-5")],
 )
 def test_formulas_are_marked_and_numbers_are_not(text, written):
-    assert sheets.as_text(text) == written
+    assert csv_output.as_text(text) == written
 
 
 def test_a_key_may_have_the_name_of_a_column():
     written = io.StringIO()
-    sheets.write_csv(pd.DataFrame({"a": [-1.0]}, pd.Index(["-x"], name="a")), written)
+    csv_output.write_csv(pd.DataFrame({"a": [-1.0]}, pd.Index(["-x"], name="a")), written)
     assert written.getvalue() == "a,a\n'-x,-1.0\n"
 
 

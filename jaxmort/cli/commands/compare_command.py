@@ -5,9 +5,9 @@ import warnings
 import pandas as pd
 
 from jaxmort.cli import console, inputs, modelling, notation
+from jaxmort.cli.csv_output import preview
 from jaxmort.cli.flags import Model, Output, Running, Source
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, OverdispersionWarning, warn
 from jaxmort.models.comparison import compare

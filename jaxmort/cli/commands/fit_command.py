@@ -8,11 +8,11 @@ from typing import Any
 import pandas as pd
 
 from jaxmort.cli import console, inputs, modelling, notation
+from jaxmort.cli.csv_output import preview
 from jaxmort.cli.estimates import Estimates
 from jaxmort.cli.figures import saved_figure
 from jaxmort.cli.flags import Experience, Model, Output, Running, Source, Uncertainty, given
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview
 from jaxmort.cli.wording import in_flags
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.models.law_fitting import fit as fit_law

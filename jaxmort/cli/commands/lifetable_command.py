@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from jaxmort.cli import console, inputs, notation
+from jaxmort.cli.csv_output import preview, write_csv
 from jaxmort.cli.flags import Model, Output, Running, Source, given
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview, write_csv
 from jaxmort.data.records import Records
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.lifetables.table import life_table

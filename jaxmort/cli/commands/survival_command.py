@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.cli import console, inputs, notation
+from jaxmort.cli.csv_output import preview
 from jaxmort.cli.flags import Output, Source
 from jaxmort.cli.folder import Folder
-from jaxmort.cli.sheets import preview
 from jaxmort.data.records import Records
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.lifetables.kaplan_meier import kaplan_meier, log_rank

@@ -223,7 +223,7 @@ class CohortFit(Picklable):
         The records' `frailty` is on the scale of `params`.
         """
         from jaxmort.models.simulation.lives import collect
-        from jaxmort.models.simulation.populations import of_cohorts
+        from jaxmort.models.simulation.scenarios import of_cohorts
 
         if self._found.status != Status.CONVERGED:
             raise InputError(f"the fit did not converge ({NAMES[self._found.status]}), so it cannot be simulated")

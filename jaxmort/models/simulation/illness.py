@@ -19,8 +19,8 @@ from jaxmort.errors import InputError
 from jaxmort.laws.law import Law
 from jaxmort.models.simulation.histories import HealthHistories
 from jaxmort.models.simulation.lives import checked, own_key, records, stream
-from jaxmort.models.simulation.populations import Scenario, of_law
 from jaxmort.models.simulation.rates import by_age_and_duration, probabilities
+from jaxmort.models.simulation.scenarios import Scenario, of_law
 from jaxmort.programs.compiled import compiled
 
 HEALTHY = "healthy"

@@ -17,7 +17,7 @@ from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.laws.law import Law
-from jaxmort.models.simulation.populations import Population, Scenario, of_law
+from jaxmort.models.simulation.scenarios import Population, Scenario, of_law
 from jaxmort.models.simulation.terms import Kind, draw_frailty
 from jaxmort.programs.compiled import compiled
 

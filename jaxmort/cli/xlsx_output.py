@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.cli.sheets import flat
+from jaxmort.cli.csv_output import flat
 from jaxmort.errors import InputError
 
 MOST_ROWS = 2**20 - 1  # under the header
