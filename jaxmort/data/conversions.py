@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmort.data import years_lived
 from jaxmort.data.container import Data
-from jaxmort.data.vocabulary import sexes_among
+from jaxmort.data.vocabulary import name_for, sexes_among
 
 # The weight of the female rule for a(0).
 SEXES = {"female": 1.0, "male": 0.0, "total": 0.5}
@@ -40,10 +40,11 @@ def cells(edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def sex_labels(data: Data) -> list[object] | None:
-    """Each population's value of the key or covariate `sex`, if there is one."""
-    if "sex" in data.index.names:
-        return list(data.index.get_level_values("sex"))
-    return list(data.covariates["sex"]) if "sex" in data.covariates else None
+    """Each population's value of the key or covariate `sex`, in any language, if there is one."""
+    name = name_for("sex", [*data.keys, *data.covariates.columns])
+    if name is None:
+        return None
+    return list(data.index.get_level_values(name) if name in data.keys else data.covariates[name])
 
 
 def sexes(data: Data) -> list[str | None]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.keys import coded, count_combinations, first_rows, runs
+from jaxmort.data.vocabulary import is_term
 
 USUAL_KEYS = ("country", "region", "group", "sex", "gender", "year", "period", "cohort")
 
@@ -59,11 +60,16 @@ class _Splits:
         return self.shatters(trial) and self.count(trial) > self.count(keys) and self.cells(trial) == self.cells(keys)
 
 
-def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = ()) -> list[str]:
-    """The keys of a table: the declared and the usual ones, and as few others as tell repeated ages apart."""
+def find_keys(
+    labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (), implied: Sequence[str] = ()
+) -> list[str]:
+    """The keys of a table: the declared and the usual ones, and as few others as tell repeated ages apart.
+
+    The `implied` labels, such as a sex in a title, are keys only where no other will do.
+    """
     splits = _Splits(labels, age)
     keys = [name for name in labels.columns if name in declared]
-    usual = [name for name in labels.columns if name in USUAL_KEYS and name not in keys]
+    usual = [name for name in labels.columns if name in USUAL_KEYS and name not in (*keys, *implied)]
     # The coarsest goes first: of year and cohort, which follow from each other, it is the one that was tabulated.
     for name in sorted(usual, key=lambda name: (splits.count([name]), USUAL_KEYS.index(name))):
         trial = [*keys, name]
@@ -77,8 +83,8 @@ def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (
         others = [name for name in labels.columns if name not in keys and not splits.shatters([*keys, name])]
         best = splits.cells([*keys, *others])
 
-        def doubt(name: str) -> tuple[bool, bool, int]:
-            return not splits.codes(name).all(), labels[name].dtype.kind in "iuf", splits.count([name])
+        def doubt(name: str) -> tuple[bool, bool, bool, int]:
+            return name in implied, not splits.codes(name).all(), labels[name].dtype.kind in "iuf", splits.count([name])
 
         # The least likely key is tried for removal first, and of equals the one furthest right.
         for name in sorted(others, key=doubt)[::-1]:
@@ -87,6 +93,11 @@ def find_keys(labels: pd.DataFrame, age: np.ndarray, declared: Sequence[str] = (
                 others = rest
         if not splits.shatters([*keys, *others]):
             keys += others
+    # Sexes or years that happen to have no age in common are still not one population.
+    for name in [name for name in labels.columns if name not in keys and is_term(name, "sex", "year")]:
+        complete = splits.codes(name).all()
+        if complete and splits.count([*keys, name]) > splits.count(keys) and not splits.shatters([*keys, name]):
+            keys.append(name)
     return [name for name in labels.columns if name in keys]
 
 

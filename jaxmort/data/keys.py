@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmort.data.vocabulary import spelling_of
 from jaxmort.errors import InputError, unknown
 
 UNKEYED = "population"
@@ -174,8 +175,8 @@ def as_list(wanted: Any) -> list[Any]:
 def matching(columns: pd.DataFrame, wanted: Mapping[str, Any], also: Iterable[str] = ()) -> np.ndarray:
     """Which rows have one of the wanted values in each named column. `also` adds names to the error's choices."""
     mask = np.ones(len(columns), dtype=bool)
-    for name, asked in wanted.items():
-        if name not in columns:
+    for given, asked in wanted.items():
+        if (name := spelling_of(given, columns)) not in columns:
             raise unknown("key", name, [*map(str, columns.columns), *also])
         values, column = as_list(asked), columns[name]
         found = column.isin(values).to_numpy(dtype=bool)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmort.data.grids import keep_cells, lay_out
 from jaxmort.data.key_finding import constant_columns
 from jaxmort.data.keys import describe, index_rows, key_frame, summarise
-from jaxmort.data.vocabulary import is_sum, plain
+from jaxmort.data.vocabulary import is_sum, is_term, name_for, plain, spelling_of
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 
 if TYPE_CHECKING:
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 def _without_double_counts(labels: pd.DataFrame, key: str) -> np.ndarray:
     """The populations to add up over one key: a total where there is one, and otherwise the parts."""
-    letters = ("t", "b") if plain(key) in ("sex", "gender") else ()
+    letters = ("t", "b") if is_term(key, "sex") or plain(key) == "gender" else ()
     total = labels[key].map(lambda value: is_sum(value) or plain(value) in letters).to_numpy(dtype=bool)
     _, group = index_rows(labels.drop(columns=key), "the data")
     count = np.bincount(group, total)
@@ -58,6 +58,7 @@ def pool(data: "Data", keys: tuple[str, ...]) -> "Data":
         raise InputError(
             f"name the keys to sum over, as in pool('sex'); the data have {', '.join(data.keys) or 'none'}"
         )
+    keys = tuple(spelling_of(key, data.keys) for key in keys)
     for key in keys:
         if key not in data.keys:
             raise unknown("key", key, data.keys)
@@ -155,8 +156,9 @@ def cohorts(data: "Data") -> "Data":
     labels = key_frame(data.index)
     if "cohort" in labels:
         raise InputError("these data are by cohort already")
-    if "year" not in labels or labels["year"].dtype.kind not in "iu":
-        has = f"have years {summarise(labels['year'])}" if "year" in labels else "have no such key"
+    year = name_for("year", labels)
+    if year is None or labels[year].dtype.kind not in "iu":
+        has = f"have years {summarise(labels[year])}" if year else "have no such key"
         raise InputError(f"cohorts need a key 'year' of single calendar years, and these data {has}")
     if data.kind == "lx":
         raise InputError("the survivors of different periods do not form a cohort; read mx, qx or counts instead")
@@ -167,14 +169,14 @@ def cohorts(data: "Data") -> "Data":
             "cohorts need single years of age, the same in every population; read 1x1 data, "
             "or keep the single ages with between(first, last)"
         )
-    born = labels["year"].to_numpy()[:, None] - start.astype(np.int64)
-    others, family = index_rows(labels.drop(columns="year"), "the data")
+    born = labels[year].to_numpy()[:, None] - start.astype(np.int64)
+    others, family = index_rows(labels.drop(columns=year), "the data")
     first, span = born.min(), born.max() - born.min() + 1
     row, distinct = pd.factorize((family[:, None] * span + born - first).ravel())
     parent = np.empty(len(others), dtype=np.int64)
     parent[family] = np.arange(len(data))
-    keys = labels.iloc[parent[distinct // span]].assign(year=distinct % span + first)
-    index, position = index_rows(keys.rename(columns={"year": "cohort"}), "the data")
+    keys = labels.iloc[parent[distinct // span]].assign(**{year: distinct % span + first})
+    index, position = index_rows(keys.rename(columns={year: "cohort"}), "the data")
     values = {name: np.full((len(index), len(start)), np.nan) for name in data.values}
     for name, array in data.values.items():
         values[name][position[row].reshape(born.shape), np.arange(len(start))] = array

@@ -3,7 +3,7 @@
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -62,6 +62,12 @@ _TERMS = _by_plain_form("sex", "year", "indicator", "unit", "value", "number", "
 _SEXES = _by_plain_form("female", "male", "both")
 _DERIVED, _ASIDES, _BOUNDS, _TOTALS = (_by_plain_form(entry) for entry in ("derived", "aside", "bound", "total"))
 _DERIVED_PHRASES = tuple(phrase for phrase in _DERIVED if len(phrase) > 10)
+# Programs rely on the keys that their tables get, so this set must not grow with the table of words.
+_KEY_SEXES = {
+    *("female", "females", "women", "woman", "f", "weiblich", "frauen", "femmes"),
+    *("male", "males", "men", "man", "m", "mannlich", "manner", "hommes"),
+    *("total", "both", "bothsexes", "persons", "insgesamt"),
+}
 _EVENTS = ("event", "death", "died", "dead", "status")
 _SCALE = re.compile(
     rf"(?:(?:{'|'.join(phrases('per'))})\.?|/|×|\*|\bx)[ _]?"
@@ -157,6 +163,17 @@ def is_term(name: object, *entries: str) -> bool:
     return found is not None and found.role in entries
 
 
+def name_for(key: str, names: Iterable[Any]) -> Any:
+    """Which of the names stands for `sex` or `year`: that word itself, or else the first that means it, or None."""
+    meant = [name for name in names if is_term(name, key)]
+    return key if key in meant else next(iter(meant), None)
+
+
+def spelling_of(key: str, names: Collection[Any]) -> Any:
+    """A key as the data spell it: `sex` and `year` also find `Sexo` and `Jahr`."""
+    return (name_for(key, names) or key) if key in ("sex", "year") else key
+
+
 @lru_cache(maxsize=4096)
 def is_aside(name: str) -> bool:
     """Whether a name marks an error, a bound, a code or another figure that only accompanies the data."""
@@ -190,6 +207,11 @@ def as_sex(name: object) -> str | None:
     if found := _SEXES.get(word):
         return "total" if found.role == "both" else found.role
     return {"f": "female", "m": "male"}.get(word)
+
+
+def makes_sex_a_key(name: object) -> bool:
+    """Whether a title, sheet or column that is called just this gives the key `sex`. Other words only imply a sex."""
+    return plain(name) in _KEY_SEXES
 
 
 def sexes_among(labels: Iterable[Any]) -> dict[Any, str]:

@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import SEXES, cells, sexes
+from jaxmort.data.vocabulary import as_sex, is_term
 from jaxmort.data.years_lived import infant_years
 from jaxmort.errors import InputError
 from jaxmort.lifetables import closing, kannisto
@@ -97,9 +98,15 @@ def smooth(data: Data, m: np.ndarray, notes: Notes) -> tuple[np.ndarray, np.ndar
     return np.where(replaced, curve, m), infant
 
 
+def _names_sexes(data: Data, key: str) -> bool:
+    return all(map(as_sex, data.index.unique(key)))
+
+
 def _families(data: Data) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The rows of females and males that share their other keys and their ages, and of their total or else -1."""
-    others = [data.index.get_level_values(name) for name in data.index.names if name != "sex"]
+    # A key that follows the sex, as the sheets "Hombres" and "Mujeres" do, cannot tell families apart.
+    names = [name for name in data.index.names if not is_term(name, "sex") and not _names_sexes(data, name)]
+    others = [data.index.get_level_values(name) for name in names]
     ages = [row.tobytes() for row in np.nan_to_num(data.edges, nan=-1)]
     groups: dict[tuple[object, ...], dict[str | None, int]] = {}
     for row, (sex, *key) in enumerate(zip(sexes(data), ages, *(pd.factorize(values)[0] for values in others))):

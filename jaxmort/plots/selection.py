@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.data.keys import combine, key_frame, matching
+from jaxmort.data.vocabulary import is_term
 from jaxmort.errors import quietly
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
@@ -39,7 +40,7 @@ def in_words(key: str, value: Any) -> str:
     """A key's value, with the key's name where the value would say nothing alone."""
     text = f"{value:.6g}" if isinstance(value, float) else str(value)
     text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
-    return text if key == "year" or (isinstance(value, str) and key != "cohort") else f"{key} {text}"
+    return text if is_term(key, "year") or (isinstance(value, str) and key != "cohort") else f"{key} {text}"
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ class Selection:
         if asked is not None:
             return one_of("key in along=", asked, map(str, self.table))
         varying = self.varying()
-        times = [key for key in varying if str(key).lower() in _TIME_KEYS]
+        times = [key for key in varying if str(key).lower() in _TIME_KEYS or is_term(key, "year")]
         numbers = [key for key in reversed(varying) if self.table[key].dtype.kind in "iuf"]
         return next(iter(times + numbers), None)
 

@@ -165,19 +165,31 @@ def _merged(cells: Sequence[Heading], texts: Sequence[str], options: Options) ->
     return Heading(name, role, keys, words, best.qualified)
 
 
+def _totals_as_groups(cells: list[Heading], texts: Sequence[str], of_sexes: Sequence[bool]) -> list[Heading]:
+    """Above or below a row of sexes, `Total` is that of something else, such as town and country."""
+    if not any(shown and "sex" in cell.keys for cell, shown in zip(cells, of_sexes)):
+        return cells
+    return [
+        Heading(words=(text,)) if not shown and as_sex(text) == "total" else cell
+        for cell, text, shown in zip(cells, texts, of_sexes)
+    ]
+
+
 def read_headings(stacks: Mapping[str, Sequence[str]], options: Options) -> dict[str, Heading]:
     """The heading of each column, from the cells above it."""
     depth = max(map(len, stacks.values()), default=0)
     padded = {name: [""] * (depth - len(stack)) + [cell.strip() for cell in stack] for name, stack in stacks.items()}
-    rows = []
+    rows, of_sexes = [], []
     for level in range(depth):
         texts = {stack[level] for stack in padded.values()} - {""}
         sexes = _sexes_in_row(texts, options)
+        of_sexes.append(bool(sexes))
         rows.append({text: read_cell(text, options, sexes) for text in texts} | {"": Heading(words=("",))})
     headings = {}
     for name, stack in padded.items():
         if role := options.role_named(name):
             headings[name] = Heading(name.strip(), role, words=("",) * depth)
         else:
-            headings[name] = _merged([row[text] for row, text in zip(rows, stack)], stack, options)
+            cells = _totals_as_groups([row[text] for row, text in zip(rows, stack)], stack, of_sexes)
+            headings[name] = _merged(cells, stack, options)
     return headings

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.vocabulary import QUANTITIES, is_aside, is_derived, is_term, plain, role_of, words_of
+from jaxmort.data.vocabulary import QUANTITIES, is_aside, is_derived, is_symbol, is_term, plain, role_of, words_of
 from jaxmort.errors import DataWarning, warn
 from jaxmort.readers.age_labels import age_of
 from jaxmort.readers.column_names import key_name, read_cell
@@ -18,6 +18,11 @@ JUDGED_ROWS = 5000  # the first rows, which are enough to judge by
 _WIDE_STEP, _WIDEST_GROUP = 4, 20  # years
 _ABRIDGED = [0, 1, 5, 10]
 _FUNCTIONS_OF_A_LIFE_TABLE = 3
+_IN_THOUSANDS = re.compile(
+    r"thousands|\b000s|'000|\b(?:milliers|milhares|migliaia|tusental|in tausend|en miles)\b"
+    r"|\((?:miles|(?:in |[x×] ?)?1[ ,.]?000s?)\)",
+    re.IGNORECASE,
+)
 # Among the middle 90% of a species' adults, the heaviest is not this many times the lightest.
 _SPREAD_OF_BODIES = 4
 _LIGHTEST_WHOLE_WEIGHT = 10
@@ -57,6 +62,15 @@ def doubt_spaced_qx(
         warn(
             f"{source}: {name!r} is given at ages {step:g} years apart, and is taken as the probability of dying "
             f"before the next of them; if it is for one year, add a column 'width' of 1, and if not, of {step:g}",
+            DataWarning,
+        )
+
+
+def doubt_thousands(texts: list[str], source: str) -> None:
+    """Counts are never scaled, whatever the titles or the names of their columns say."""
+    if any(map(_IN_THOUSANDS.search, texts)):
+        warn(
+            f"{source} speaks of thousands, but its counts are read as they stand; multiply any that are in thousands",
             DataWarning,
         )
 
@@ -112,6 +126,9 @@ def unread_columns(frame: pd.DataFrame, used: dict[str, str], age: np.ndarray, o
             continue
         if role == "age":
             doubtful = not _agrees(column, age)
+        elif role in ("deaths", "exposure") and role not in used:
+            chosen = role in options.columns or options.quantity or any(map(options.columns.get, used))
+            doubtful = not (life_table or chosen or is_symbol(name))
         elif role:
             rival = role in used and role in QUANTITIES and not column.equals(frame[used[role]])
             doubtful = rival and not options.columns.get(role) and len(words_of(name)[0]) > 2 * life_table

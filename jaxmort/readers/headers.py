@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data import limits
-from jaxmort.data.vocabulary import as_sex, as_year, event_rank, is_term, role_of, stated_scale
+from jaxmort.data.vocabulary import as_sex, as_year, event_rank, is_term, makes_sex_a_key, role_of, stated_scale
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import is_total, parse_age
 from jaxmort.readers.column_names import VALUES, key_name, read_cell, read_headings
@@ -228,6 +228,7 @@ def under_header(
         frame,
         titles=["\n".join([*titles, *filter(None, captions)])],
         context={"sex": sex} if sex else {},
+        implied=["sex"] if sex and not any(map(makes_sex_a_key, titles)) else [],
         stacks={names[i]: stacks[i] for i in used} if len(header.rows) > 1 else {},
         after_gap=[names[i] for before, i in pairwise(used) if i > before + 1],
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from jaxmort.data.vocabulary import QUANTITIES, as_sex, as_year, is_derived, sexes_among
+from jaxmort.data.vocabulary import QUANTITIES, as_sex, as_year, is_derived, makes_sex_a_key, sexes_among
 from jaxmort.errors import DataWarning, warn
 from jaxmort.readers.column_names import read_cell
 from jaxmort.readers.indicators import best_quantities
@@ -49,4 +49,13 @@ def with_names(tables: dict[str, Table], source: str, options: Options) -> list[
     """The tables to read, each with the `year` or `sex` in its name, or else the name itself as its `sheet`."""
     tables = _of_the_best_quantity(tables, source, options)
     keys = _keys(list(tables), options)
-    return [replace(table, context=table.context | own) for table, own in zip(tables.values(), keys)]
+    only_implied = all(list(own) == ["sex"] for own in keys) and not any(map(makes_sex_a_key, tables))
+    only_implied &= not any(read_cell(name, options).role for name in tables)
+    named = []
+    for (name, table), own in zip(tables.items(), keys):
+        implied = [key for key in table.implied if key not in own]
+        if only_implied:
+            implied = [] if "sex" in table.context and not table.implied else ["sex"]
+            own |= {"sheet": name} if len(tables) > 1 else {}
+        named.append(replace(table, context=table.context | own, implied=implied))
+    return named

@@ -31,6 +31,7 @@ class Rows:
         published: The figures are a publisher's, so the user cannot mend deaths without exposure.
         nested: Wide age groups may stand beside their parts.
         unread: Columns of numbers to be reported, unless they turn out to be keys or covariates.
+        implied: See `Table.implied`.
     """
 
     source: str
@@ -42,6 +43,11 @@ class Rows:
     published: bool = False
     nested: bool = False
     unread: list[str] = field(default_factory=list)
+    implied: list[str] = field(default_factory=list)
+
+    def found_keys(self) -> list[str]:
+        """The labels that name the populations, where the user has not said."""
+        return find_keys(self.labels, self.cells(), self.keys, self.implied)
 
     def cells(self) -> np.ndarray:
         """A number for each row that is the same only for the same ages."""
@@ -83,6 +89,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
                 f"{parts[0].source} holds {' and '.join(parts[0].values)} but {part.source} holds "
                 f"{' and '.join(part.values)}; read them separately"
             )
+    stated = {name for part in parts for name in part.labels.columns if name not in part.implied}
     return Rows(
         name_sources([part.source for part in parts]),
         stack_labels([part.labels for part in parts]),
@@ -92,6 +99,7 @@ def stack(parts: Sequence[Rows]) -> Rows:
         list(dict.fromkeys(key for part in parts for key in part.keys)),
         nested=all(part.nested for part in parts),
         unread=list(dict.fromkeys(name for part in parts for name in part.unread)),
+        implied=list({name for part in parts for name in part.implied} - stated),
     )
 
 
@@ -136,12 +144,9 @@ def _duplicate_remedy(labels: pd.DataFrame, keys: list[str], across_files: bool)
 
 def pack(parts: Sequence[Rows], by: list[str] | None) -> Data:
     """Check the rows of one or more sources, find their populations and lay them out."""
-    parts = [
-        finest(part, find_keys(part.labels, part.cells(), part.keys) if by is None else by) if part.nested else part
-        for part in parts
-    ]
+    parts = [finest(part, part.found_keys() if by is None else by) if part.nested else part for part in parts]
     rows = stack(parts)
-    keys = find_keys(rows.labels, rows.age, rows.keys) if by is None else by
+    keys = find_keys(rows.labels, rows.age, rows.keys, rows.implied) if by is None else by
     index, population = index_rows(rows.labels[keys], rows.source)
     covariates = constant_columns(rows.labels.drop(columns=keys), population).set_axis(index)
     order = _order(population, rows.age)

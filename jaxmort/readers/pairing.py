@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmort.data.grids import cell_label
 from jaxmort.data.key_finding import find_keys
 from jaxmort.data.keys import combine, first_rows
+from jaxmort.data.vocabulary import is_term
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.packing import Rows, finest, stack_labels
 
@@ -22,17 +23,19 @@ def pair(left: Rows, right: Rows) -> Rows:
     source = f"{left.source} with {right.source}"
     unread = list(dict.fromkeys(left.unread + right.unread))
     if left.nested and not (np.array_equal(left.age, right.age) and left.labels.equals(right.labels)):
-        left, right = (finest(side, find_keys(side.labels, side.cells(), side.keys)) for side in (left, right))
+        left, right = (finest(side, side.found_keys()) for side in (left, right))
     same_ages = np.array_equal(left.age, right.age) and np.array_equal(left.width, right.width, equal_nan=True)
     if same_ages and left.labels.equals(right.labels):
         return replace(left, source=source, values=left.values | right.values, unread=unread)
-    own = [find_keys(side.labels, side.age, side.keys) for side in (left, right)]
+    own = [find_keys(side.labels, side.age, side.keys, side.implied) for side in (left, right)]
     keys = list(dict.fromkeys(own[0] + own[1]))
     for side, other in ((left, right), (right, left)):
         for key in [key for key in keys if key not in side.labels]:
             if other.labels[key].nunique() > 1:
                 raise InputError(f"{other.source} is by {key} but {side.source} is not; give both the same keys")
-    keys = [key for key in keys if key in left.labels and key in right.labels]
+    # The deaths of one sex or year must not meet the exposure of another, whether or not it is a key.
+    constant = [name for name in left.labels if is_term(name, "sex", "year") and left.labels[name].nunique() == 1]
+    keys = [key for key in dict.fromkeys(keys + constant) if key in left.labels and key in right.labels]
     labels, size = stack_labels([left.labels, right.labels]), len(left.age)
     age, width = np.r_[left.age, right.age], np.r_[left.width, right.width]
     cell = combine((pd.factorize(column)[0] + 1 for column in [*(labels[key] for key in keys), age]), len(age))

@@ -30,6 +30,7 @@ class Table:
         decimal: The decimal mark that the format suggests.
         context: Labels that hold for every row.
         keys: Columns that the source declares to be keys.
+        implied: Labels that were gathered from other words, and are keys only if populations need them.
         ragged: Lines whose fields do not line up with the header.
         stacks: Under a header of several rows, the cells above each column, from the top.
         after_gap: The columns that follow an empty one.
@@ -45,6 +46,7 @@ class Table:
     decimal: str | None = "."
     context: dict[str, Any] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)
+    implied: list[str] = field(default_factory=list)
     ragged: Sequence[int] = ()
     stacks: dict[str, tuple[str, ...]] = field(default_factory=dict)
     after_gap: Sequence[str] = ()

@@ -7,6 +7,7 @@ from typing import Any
 from jaxmort.data.container import Data
 from jaxmort.data.keys import as_list
 from jaxmort.data.records import Records
+from jaxmort.data.vocabulary import name_for, plain
 from jaxmort.errors import InputError
 from jaxmort.readers.column_names import key_name
 from jaxmort.readers.gathering import Gathered
@@ -81,11 +82,27 @@ def read(
     parts: list[Rows] = []
     while found.tables:  # each is let go once it is read, as it may be large
         parts += [read_schedules(long, options) for long in lengthen(found.tables.pop(0), options)]
-    parts = _paired(parts)
+    parts = _paired(_spelt_alike(parts))
     for kind, pieces in found.pieces.items():
         assert kind.join
         parts += kind.join(pieces, options)
-    return pack([_keys_renamed(part, keys or []) for part in parts], keys)
+    return pack([_keys_renamed(part, keys or []) for part in _spelt_alike(parts)], keys)
+
+
+def _spelt_alike(parts: list[Rows]) -> list[Rows]:
+    """Where tables have different words for sex or year, as `Jahr` beside `year`, all get the English one."""
+    for key in ("sex", "year"):
+        names = [name_for(key, part.labels.columns) for part in parts]
+        if len(set(names) - {None}) > 1:
+            parts = [
+                replace(
+                    part,
+                    labels=part.labels.rename(columns={name: key}),
+                    keys=[key if own == name else own for own in part.keys],
+                )
+                for part, name in zip(parts, names)
+            ]
+    return parts
 
 
 def _paired(parts: list[Rows]) -> list[Rows]:
@@ -112,8 +129,9 @@ def _paired(parts: list[Rows]) -> list[Rows]:
 def _keys_renamed(rows: Rows, keys: list[str]) -> Rows:
     """The rows with their keys spelt as the user spelt them."""
     columns = rows.labels.columns
-    # A column such as "Jahr" has become "year" by now.
-    usual = [key_name(key) if key not in columns and key_name(key) in columns else key for key in keys]
+    # "year" finds a column "Jahr", and the reverse.
+    spelt = set(map(plain, columns))
+    usual = [key if plain(key) in spelt else name_for(key_name(key) or "", columns) or key for key in keys]
     names = {find_column(name, columns, rows.source): key for name, key in zip(usual, keys)}
     if len(names) < len(keys):
         raise InputError(option("by", keys) + " names a column twice")

@@ -1,18 +1,16 @@
 """From a table by age to rows of numbers."""
 
-import re
 import unicodedata
 
 import numpy as np
 import pandas as pd
 
 from jaxmort.data.key_finding import USUAL_KEYS
-from jaxmort.data.vocabulary import SCHEDULE_ROLES, plain, role_of
+from jaxmort.data.vocabulary import RATES, SCHEDULE_ROLES, is_term, plain, role_of
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import is_age, place, read_ages
 from jaxmort.readers.body import data_rows
-from jaxmort.readers.column_names import key_name
-from jaxmort.readers.doubts import JUDGED_ROWS, doubt_midpoints, doubt_spaced_qx, unread_columns
+from jaxmort.readers.doubts import JUDGED_ROWS, doubt_midpoints, doubt_spaced_qx, doubt_thousands, unread_columns
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.merged_labels import filled_down
 from jaxmort.readers.packing import Rows
@@ -46,6 +44,14 @@ def read_schedules(table: Table, options: Options) -> Rows:
             message_of(error)
             + ". If each column is a population, say what they hold with "
             + option("quantity", "mx", "qx", "lx")
+        )
+    if options.quantity in RATES and options.quantity not in roles:
+        warn(
+            f"{table.source}: read {' and '.join(roles)}, as its columns say, in spite of "
+            + option("quantity", options.quantity)
+            + f"; if a column holds {options.quantity}, name it with "
+            + option("columns", {options.quantity: ...}),
+            DataWarning,
         )
     age_name = found.best("age")
     frame, notes = data_rows(table, age_name, list(roles.values()))
@@ -82,8 +88,8 @@ def read_schedules(table: Table, options: Options) -> Rows:
         values = counts_from_rates(values["mx"], values["exposure"])
     elif values.keys() >= {"deaths", "exposure"}:
         _check_order(values, age, table.source)
-    if "exposure" in values and re.search(r"thousands|\b000s|'000", notes, re.I):
-        warn(f"{table.source} speaks of thousands, but its counts are read as they stand", DataWarning)
+    if "exposure" in values:
+        doubt_thousands([notes, *roles.values()], table.source)
     spent = {*used, *roles.values()}
     # Other columns of a life table are neither keys nor covariates, even where they happen to be constant.
     names = [name for name in frame.columns if name not in spent and (name not in found.free or _may_label(name))]
@@ -91,7 +97,9 @@ def read_schedules(table: Table, options: Options) -> Rows:
     keys = [_key_name(name) for name in table.keys]
     unread = unread_columns(frame.iloc[:JUDGED_ROWS].drop(columns=used), roles, age, options)
     keys = [key for key in keys if key in labels]
-    return Rows(table.source, labels, age, width, values, keys, nested=table.nested, unread=unread)
+    # A column of the table's own goes before what a title implies.
+    implied = [name for name in table.implied if name not in table.context or name not in map(_key_name, names)]
+    return Rows(table.source, labels, age, width, values, keys, nested=table.nested, unread=unread, implied=implied)
 
 
 def _may_label(name: str) -> bool:
@@ -158,7 +166,7 @@ def _check_order(values: dict[str, np.ndarray], age: np.ndarray, source: str) ->
 
 
 def _key_name(name: str) -> str:
-    return key_name(name) or name
+    return plain(name) if plain(name) in USUAL_KEYS else name
 
 
 def _labels(frame: pd.DataFrame, table: Table, options: Options, age: np.ndarray, mark: str | None) -> pd.DataFrame:
@@ -166,18 +174,20 @@ def _labels(frame: pd.DataFrame, table: Table, options: Options, age: np.ndarray
     for name in frame.columns:
         column = frame[name]
         label = name if _key_name(name) in frame.columns or _key_name(name) in labels else _key_name(name)
+        usual = label in USUAL_KEYS or is_term(label, "sex", "year")
         if not table.typed:
             column = read_labels(column, options.decimal, mark)
             # A remark beside the first row alone is not a merged cell.
-            if label in USUAL_KEYS or column.count() > 1:
+            if usual or column.count() > 1:
                 column = filled_down(column, age)
-        if column.dtype.kind == "f" and (label in USUAL_KEYS or not table.typed) and _whole(column):
+        if column.dtype.kind == "f" and (usual or not table.typed) and _whole(column):
             column = column.astype(np.int64)
-        if label in USUAL_KEYS and column.dtype.kind not in "iufbM":
+        if usual and column.dtype.kind not in "iufbM":
             column = _one_spelling(column, label, table.source)
         labels[label] = column.reset_index(drop=True)
     context = {name: value for name, value in table.context.items() if name not in labels}
-    if "gender" in labels and context.get("sex") and labels["gender"].nunique() > 1:
+    of_sex = [name for name in labels if name == "gender" or is_term(name, "sex")]
+    if "sex" in context and any("sex" in table.implied or labels[name].nunique() > 1 for name in of_sex):
         del context["sex"]
     sex = {"sex": context.pop("sex")} if "sex" in context else {}
     return pd.DataFrame(sex | labels | context, index=range(len(frame)), copy=False)

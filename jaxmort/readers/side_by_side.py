@@ -126,10 +126,13 @@ def _name_groups(blocks: list[dict[str, Heading]], frame: pd.DataFrame) -> None:
             levels = rest
     for count, level in enumerate(levels, 1):
         key = "group" if count == 1 else f"group_{count}"
+        # Beside "Crude qx" and "Graduated qx", "Upper bound" is no third group.
+        groups = {heading.words[level] for *_, heading in columns if heading.role}
         for block in figures:
             if any(heading.words[level] for heading in block.values() if _is_of_values(heading)):
                 for name, heading in block.items():
-                    if heading.words[level] or heading.keys:
+                    stray = groups and not heading.role and heading.words[level] not in groups
+                    if heading.keys or (heading.words[level] and not stray):
                         heading.keys[key] = heading.words[level] or name.strip()
 
 

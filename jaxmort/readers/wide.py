@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.vocabulary import (
+    RATES,
     as_year,
     is_aside,
     is_derived,
     is_term,
+    makes_sex_a_key,
     meaning,
     plain,
     quantity_named,
@@ -64,7 +66,9 @@ def _stack(table: Table, columns: dict[str, tuple[dict[str, Any], str]]) -> Tabl
             parts = [part.astype(object).fillna("") if is_numeric(part) else part.astype(object) for part in parts]
         frame[name] = pd.concat(parts).set_axis(frame.index)
     context = {name: value for name, value in table.context.items() if name not in keys}
-    return replace(table, frame=frame, context=context, keys=[*table.keys, *(key for key in keys if key != "age")])
+    declared = [*table.keys, *(key for key in keys if key != "age")]
+    implied = [name for name in table.implied if name not in keys]
+    return replace(table, frame=frame, context=context, keys=declared, implied=implied)
 
 
 def _alike(table: Table, columns: Headings, among: Headings) -> Headings:
@@ -136,6 +140,48 @@ def _across(table: Table, headings: Headings, options: Options, known: bool) -> 
     return _alike(table, keyed, keyed) if keyed else {}
 
 
+def _is_plain(name: str, heading: Heading) -> bool:
+    """Whether a name is just a year or a sex, or one of them with a quantity, as in `qx_female`."""
+    if len(heading.keys) != 1 or any(heading.words):
+        return False
+    if "year" in heading.keys:
+        return not name.strip().endswith("*")
+    return makes_sex_a_key(name) or bool(heading.role and any(map(makes_sex_a_key, words_of(name))))
+
+
+def _free_names(table: Table, headings: Headings, options: Options) -> Headings:
+    """The columns of a stated quantity under names such as `Males Employee` or `CSO 1980`, which are labels whole."""
+    has_ages = options.columns.get("age") or "age" in map(role_of, table.frame.columns)
+    if not options.quantity or (table.stacks and not table.typed) or not has_ages:
+        return {}
+    columns = {name: h for name, h in headings.items() if name != "column 1" and has_figures(table.frame[name])}
+    for name, heading in columns.items():
+        fits = heading.role in (options.quantity, *RATES) and (heading.keys or heading.qualified)
+        if _is_plain(name, heading) or is_term(name, "value") or not (fits or _may_be_population(heading, options)):
+            return {}
+    if len({heading.role for heading in columns.values()} - {None}) > 1:
+        return {}
+    if len({name.strip() for name in columns}) < len(columns) or find_indicator(table, _texts(table, []), options)[0]:
+        return {}
+    return columns if any(heading.keys or heading.qualified for heading in columns.values()) else {}
+
+
+def _as_groups(table: Table, columns: Headings, options: Options) -> Table:
+    """The long form with the names as the key `group`. A sex or year that all of them mention is implied."""
+    quantity = _quantity(table, options, list(columns))
+    scales = {stated_scale(name) or stated_scale(heading.name) for name, heading in columns.items()}
+    if len(scales) > 1 and quantity in ("mx", "qx"):
+        raise InputError(f"{table.source}: the columns {some_names(list(columns))} differ in scale; give them one")
+    name = f"{quantity} per {scale}" if (scale := scales.pop()) and quantity in ("mx", "qx") else quantity
+    stated = {*map(key_name, table.frame.columns), *(key for key in table.context if key not in table.implied)}
+    implied = [key for key in ("sex", "year") if key not in stated and all(key in h.keys for h in columns.values())]
+    moves = {old: ({"group": old.strip()} | {key: h.keys[key] for key in implied}, name) for old, h in columns.items()}
+    if "sex" in table.implied and any("sex" in heading.keys for heading in columns.values()):
+        table = replace(table, context={key: label for key, label in table.context.items() if key != "sex"})
+    long = _stack(table, moves)
+    return replace(long, keys=[*table.keys, "group"], implied=[*long.implied, *implied])
+
+
 def _quantity(table: Table, options: Options, words: list[str]) -> str:
     """What a table holds that does not say so in the names of its columns."""
     named = next(filter(None, map(quantity_named, [*words, *table.titles])), None)
@@ -180,9 +226,11 @@ def _renamed(block: Block, options: Options) -> Block:
     return Block(table, free)
 
 
-def _lengthen(block: Block, options: Options) -> list[Table]:
+def _lengthen(block: Block, options: Options, alone: bool) -> list[Table]:
     table, headings = _renamed(block, options)
     table = filled_outline(table, [name for name, heading in headings.items() if heading.role or heading.keys])
+    if alone and (groups := _free_names(table, headings, options)):
+        return [_as_groups(table, groups, options)]
     valued = {name: heading for name, heading in headings.items() if heading.role in VALUES}
     unkeyed = [name for name, heading in valued.items() if not heading.keys and not heading.qualified]
     if unkeyed:
@@ -239,4 +287,5 @@ def _texts(table: Table, values: list[str]) -> list[str]:
 
 def lengthen(table: Table, options: Options) -> list[Table]:
     """The table in long form. Blocks side by side come back apart, and so do rows of deaths and rows of exposure."""
-    return [long for block in blocks_of(table, options) for long in _lengthen(block, options)]
+    blocks = blocks_of(table, options)
+    return [long for block in blocks for long in _lengthen(block, options, alone=len(blocks) == 1)]

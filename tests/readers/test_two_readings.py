@@ -73,7 +73,32 @@ def test_an_error_in_a_cell():
 def test_a_hidden_sheet(save):
     content = save({"Final": RATES, "Draft": grid("age,mx\n60,0.5\n61,0.6")}, hidden=["Draft"])
     data, said = read(content)
-    assert at(data, 60) == {(): 0.01}
-    assert "left out the hidden sheet 'Draft'; sheet='Draft'" in said
+    assert at(data, 60) == {"Final": 0.01, "Draft": 0.5}
+    assert "read the hidden sheet 'Draft'; sheet='Final'" in said
     data, said = read(content, sheet="Draft")
     assert (at(data, 60), said) == ({(): 0.5}, "")
+
+
+@pytest.mark.parametrize("name", ["Population ('000)", "Bevölkerung (in 1000)", "Population (milliers)"])
+def test_exposure_whose_name_speaks_of_thousands(name):
+    _, said = read(f"Age,Deaths,{name}\n60,10,120.5\n61,20,110.9\n", columns={"exposure": name})
+    assert "speaks of thousands" in said
+
+
+def test_a_quantity_that_the_columns_contradict():
+    data, said = read("age,Rate male,Rate female\n60,0.02,0.01\n61,0.03,0.02\n", quantity="qx")
+    assert data.kind == "mx"
+    assert "in spite of quantity='qx'" in said
+
+
+def test_deaths_beside_rates_are_not_dropped_in_silence():
+    _, said = read("Age,Number of deaths,Death rate\n60,100,0.008\n61,150,0.012\n62,130,0.013\n")
+    assert "left out the numbers in 'Number of deaths'" in said
+
+
+def test_other_columns_beside_groups_are_no_empty_groups():
+    data, said = read(
+        "Age,Crude qx,Graduated qx,Upper 95% CI,Expected\n60,.011,.01,.013,9\n61,.01,.011,.012,7\n62,.013,.012,.015,8\n"
+    )
+    assert at(data, 60) == {"Crude": 0.011, "Graduated": 0.01}
+    assert "left out the numbers in 'Expected'" in said

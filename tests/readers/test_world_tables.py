@@ -110,16 +110,16 @@ BY_SEX = {"female": 0.01, "male": 0.02}
 TABLES = {
     "WHO": (WHO, {}, "mx", [0, 1, 5, INF], {("female", 2015): 0.045, ("female", 2019): 0.04, ("male", 2015): 0.06, ("male", 2019): 0.05}, "left out those of 'ndx"),
     "WHO, long": (WHO_LONG, {}, "qx", [0, 1, 5, INF], {(2019, "Female"): 0.004, (2019, "Male"): 0.008}, "left out those of 'ex"),
-    "Canada": (CANADA, {}, "qx", [0, 1, 2, INF], {("2018/2020", "Females"): 0.004, ("2018/2020", "Males"): 0.008}, "Margin of error"),
-    "Canada, lx": (CANADA, {"quantity": "lx"}, "lx", [0, 1, 2, INF], {("2018/2020", "Females"): 5e4, ("2018/2020", "Males"): 1e5}, "Death probability"),
-    "GBD": (GBD, {"per": 100_000}, "mx", [0, 1, 5, INF], {("Male", 2019): 0.004}, "left out the ages '0-4'"),
-    "SDMX": (SDMX, {}, "qx", [0, 1, 2, INF], {("XX", "female", 2021): 0.004, ("XX", "male", 2021): 0.008}, "flags (p)"),
-    "SDMX with labels": (SDMX.replace(",F,", ",F:Females,").replace("Y_GE2", "Y_GE2:2 years or over").replace("PROBDEATH", "PROBDEATH:Probability"), {}, "qx", [0, 1, 2, INF], {("XX", "female", 2021): 0.004, ("XX", "male", 2021): 0.008}, "LIFEXP"),
+    "Canada": (CANADA, {}, "qx", [0, 1, 2, INF], {"Females": 0.004, "Males": 0.008}, "Margin of error"),
+    "Canada, lx": (CANADA, {"quantity": "lx"}, "lx", [0, 1, 2, INF], {"Females": 5e4, "Males": 1e5}, "Death probability"),
+    "GBD": (GBD, {"per": 100_000}, "mx", [0, 1, 5, INF], {2019: 0.004}, "left out the ages '0-4'"),
+    "SDMX": (SDMX, {}, "qx", [0, 1, 2, INF], {"F": 0.004, "M": 0.008}, "flags (p)"),
+    "SDMX with labels": (SDMX.replace(",F,", ",F:Females,").replace("Y_GE2", "Y_GE2:2 years or over").replace("PROBDEATH", "PROBDEATH:Probability"), {}, "qx", [0, 1, 2, INF], {"F": 0.004, "M": 0.008}, "LIFEXP"),
     "open class": ("freq,unit,sex,age,geo\\TIME_PERIOD\t2021\nA,NR,F,TOTAL,XX\t.6\nA,NR,F,Y1,XX\t.2\nA,NR,F,Y2,XX\t:\nA,NR,F,Y_LT1,XX\t.1\nA,NR,F,Y_OPEN,XX\t.3\n", {"quantity": "mx"}, "mx", [0, 1, 2, INF], {("XX", "female", 2021): 0.1}, "the total"),
     "WONDER": (WONDER, {}, "counts", [0, 1, 5], {"Female": (30, 6000), "Male": (40, 6200)}, "subtotals (2 in all)"),
-    "Spain": (SPAIN, {"per": 1000}, "mx", [0, 1, 2, INF], {("Ambos sexos", 2022): 0.0025, ("Hombres", 2022): 0.00275, ("Mujeres", 2022): 0.00225}, "'Supervivientes'"),
+    "Spain": (SPAIN, {"per": 1000}, "mx", [0, 1, 2, INF], {"Ambos sexos": 0.0025, "Hombres": 0.00275, "Mujeres": 0.00225}, "'Supervivientes'"),
     "PC-Axis": (PX.replace('".."', "0.0021"), {}, "qx", [0, 1, INF], {("kvinnor", 2020): 0.002, ("kvinnor", 2021): 0.0021, ("män", 2020): 0.003, ("män", 2021): 0.0031}, ""),
-    "PxWeb, contents and years": ('"Livslängdstabell"\n\n"kön","ålder","Dödsrisker (promille) 2020","Dödsrisker (promille) 2021","Återstående medellivslängd 2020"\n"män","0 år",2.5,2.25,80\n"män","1 år",0.2,0.3,79\n', {}, "qx", [0, 1, 2], {("män", 2020): 0.0025, ("män", 2021): 0.00225}, ""),
+    "PxWeb, contents and years": ('"Livslängdstabell"\n\n"kön","ålder","Dödsrisker (promille) 2020","Dödsrisker (promille) 2021","Återstående medellivslängd 2020"\n"män","0 år",2.5,2.25,80\n"män","1 år",0.2,0.3,79\n', {}, "qx", [0, 1, 2], {2020: 0.0025, 2021: 0.00225}, ""),
     "PxWeb, total": ('"Death rates by age"\n\n"Age";"Sex";"Total 2020";"Total 2021"\n"On 1st year";"Males";0.003;0.004\n"1 year";"Males";0.0003;0.0002\n', {}, "mx", [0, 1, 2], {("Males", 2020): 0.003, ("Males", 2021): 0.004}, ""),
     "PxWeb, no names": ('"Dødshyppighed efter køn og alder"\n" "," ","2021","2022"\n"Mænd","0 år",0.003,0.004\n"","1 år",0.0003,0.0002\n"Kvinder","0 år",0.001,0.002\n"","1 år",0.0003,0.0002\n', {}, "qx", [0, 1, 2], {("Kvinder", 2021): 0.001, ("Kvinder", 2022): 0.002, ("Mænd", 2021): 0.003, ("Mænd", 2022): 0.004}, ""),
     "ages outside sexes": ("Age,Sex,mx\n60,female,0.01\n,male,0.02\n61,female,0.03\n,male,0.04\n", {}, "mx", [60, 61, 62], BY_SEX, ""),
@@ -145,8 +145,8 @@ TABLES = {
     "rows with M and x": ("Sex,Age,2020,2021\nM,60,0.012,x\nM,61,0.013,0.012\n", {"quantity": "mx"}, "mx", [60, 61, 62], None, "taken as missing"),
     "rows with Deaths": ("Item,Age,2020\nDeaths,60,2\nDeaths,61,3\nPopulation,60,90\nPopulation,61,80\n", {}, "counts", [60, 61, 62], {2020: (2, 90)}, "taken as person-years"),
     "named indicators": ("kind,age,value\nClaims,60,2\nClaims,61,3\nLives,60,90\nLives,61,80\n", {"columns": {"deaths": "Claims", "exposure": "Lives"}}, "counts", [60, 61, 62], {(): (2, 90)}, ""),
-    "unrelated block": ("Age,Males Active,Males Retired,,Age,Males\n50,.002,.004,,0,.007\n51,.003,.005,,1,.0004\n", {"quantity": "qx"}, "qx", [50, 51, 52], {("Active", "male"): 0.002, ("Retired", "male"): 0.004}, "ages of their own"),
-    "HMD's title": ('"Ohio, Life tables (period 1x1), Males"\nYear,Age,m(x),q(x)\n2000,0,0.007,0.0069\n2000,1+,0.01,1\n', {}, "mx", [0, 1, INF], {("male", 2000, "Ohio"): 0.007}, ""),
+    "unrelated block": ("Age,Males Active,Males Retired,,Age,Males\n50,.002,.004,,0,.007\n51,.003,.005,,1,.0004\n", {"quantity": "qx"}, "qx", [50, 51, 52], {"Males Active": 0.002, "Males Retired": 0.004}, "ages of their own"),
+    "HMD's title": ('"Ohio, Life tables (period 1x1), Males"\nYear,Age,m(x),q(x)\n2000,0,0.007,0.0069\n2000,1+,0.01,1\n', {}, "mx", [0, 1, INF], {2000: 0.007}, ""),
 }  # fmt: skip
 
 
@@ -217,12 +217,6 @@ def test_parts_of_the_first_years(labels, edges):
     np.testing.assert_allclose(data.edges, [edges])
 
 
-def test_foreign_keys_get_the_usual_names_unless_asked_for():
-    text = "Jahr,Geschlecht,Alter,qx\n2020,weiblich,60,0.01\n2020,weiblich,61,0.02\n"
-    assert read(text)[0].keys == ["year", "sex"]
-    assert read(text, by="Jahr")[0].keys == ["Jahr"]
-
-
 @pytest.mark.parametrize("labels", [("f", "m", "b"), ("Mujeres", "Hombres", "Ambos sexos")])
 def test_both_sexes_are_known_by_any_name(labels):
     def table(sexes):
@@ -257,3 +251,20 @@ def test_the_names_of_sheets():
     assert at(read(sheets("ex", "lx", "qx"), quantity="lx")[0], 60) == {2020: 0.02}
     data, _ = read(sheets("Deaths male", "Deaths female", "Exposure female", "Exposure male"))
     assert at(data, 60) == {("male", 2020): (0.01, 0.04), ("female", 2020): (0.02, 0.03)}
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        "Age,Total,,Urban,\n,Males,Females,Males,Females\n60,.1,.2,.3,.4\n61,.5,.5,.5,.5\n",
+        "Age,Males,,Females,\n,Total,Urban,Total,Urban\n60,.1,.3,.2,.4\n61,.5,.5,.5,.5\n",
+    ],
+)
+def test_a_total_beside_a_row_of_sexes_is_a_group(header):
+    expected = {("Total", "male"): 0.1, ("Total", "female"): 0.2, ("Urban", "male"): 0.3, ("Urban", "female"): 0.4}
+    assert at(read(header, quantity="qx")[0], 60) == expected
+
+
+def test_a_scale_within_the_names_of_groups():
+    data, _ = read("Age,Male smoker 1000qx,Female smoker 1000qx\n30,0.9,0.5\n31,0.95,0.6\n", quantity="qx")
+    assert sorted(at(data, 30).values()) == [0.0005, 0.0009]

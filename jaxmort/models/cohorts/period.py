@@ -10,6 +10,7 @@ from jax import Array
 from jaxmort.checks import age_range
 from jaxmort.data.container import Data
 from jaxmort.data.keys import describe, index_rows, key_frame
+from jaxmort.data.vocabulary import name_for
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.panel import Panel, proportional_start, solve
 from jaxmort.engine.status import is_converged
@@ -58,10 +59,11 @@ def period_effect(data: Any, *, ages: tuple[float, float] | range | None = None)
         raise InputError("a period effect needs deaths and exposures by year and age, not rates or records")
     data = data.between(*span) if span else data
     labels = key_frame(data.index)
-    if "year" not in labels or labels["year"].dtype.kind not in "iu":
+    year = name_for("year", labels)
+    if year is None or labels[year].dtype.kind not in "iu":
         raise InputError("a period effect needs period data, with a key 'year' of single calendar years")
-    index, family = index_rows(labels.drop(columns="year"), "the data")
-    years, column = np.unique(labels["year"].to_numpy(), return_inverse=True)
+    index, family = index_rows(labels.drop(columns=year), "the data")
+    years, column = np.unique(labels[year].to_numpy(), return_inverse=True)
 
     cells, problems, exposed = observe(data, LOSSES["poisson"]), [], []
     if lost := int(np.sum((data.values["deaths"] > 0) & ~(data.values["exposure"] > 0))):
@@ -84,4 +86,4 @@ def period_effect(data: Any, *, ages: tuple[float, float] | range | None = None)
         effect[failed] = np.nan
         first = describe(index, int(failed.argmax()))
         warn(f"some period effects are NaN: {failures(end.status)}. The first is {first}.", FitWarning)
-    return pd.DataFrame(effect, index, pd.Index(years, name="year"))
+    return pd.DataFrame(effect, index, pd.Index(years, name=year))

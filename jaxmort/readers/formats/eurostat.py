@@ -88,11 +88,14 @@ def _adapt(table: Table) -> Table:
     if "STRUCTURE_NAME" in frame:
         frame = frame[[name for name in frame.columns if re.fullmatch(r"[a-z0-9_]+|[A-Z_]+", name)]]
     frame = frame.drop(columns=_BOOKKEEPING, errors="ignore").apply(_codes)
+    if not wide:  # a long table keeps its names and labels, and has its keys found like any other
+        return replace(table, frame=_with_open_ages(frame), nested=True)
     if "sex" in frame:
         frame["sex"] = frame["sex"].astype(object).replace(sexes_among(frame["sex"].dropna().unique()))
     keys = [name for name in ("geo", "sex", "TIME_PERIOD") if name in frame]
     frame = _with_open_ages(frame[[*keys, *frame.columns.drop(keys)]])
-    return replace(table, frame=frame, keys=keys, nested=True)
+    frame = frame.rename(columns={"TIME_PERIOD": "year"})
+    return replace(table, frame=frame, keys=list(frame.columns[: len(keys)]), nested=True)
 
 
 FORMAT = Format(read=_read_tsv, adapt=_adapt)

@@ -79,7 +79,11 @@ def _adapt(table: Table) -> Table:
     area, sex = _area_and_sex(lines[0])
     named = {key: label for key, label in {"country": area, "sex": sex}.items() if label}
     frame = table.frame.rename(columns={"Year": "cohort"}) if "(cohort" in lines[0].lower() else table.frame
-    return replace(table, frame=table.frame if "Cohort" in frame else frame, context=named | table.context)
+    stated = table.context.keys() - table.implied
+    implied = [key for key in named | table.context if key not in stated]
+    return replace(
+        table, frame=table.frame if "Cohort" in frame else frame, context=named | table.context, implied=implied
+    )
 
 
 def _recognise(content: Content) -> list[HmdFile] | None:

@@ -181,14 +181,12 @@ def _tables(sheets: dict[str, np.ndarray], hidden: list[str], content: Content) 
         warn(f"{source}: left out sheets with figures but no mortality table: {', '.join(passed)}", DataWarning)
     if hidden := [name for name in chosen if name in hidden]:
         shown = [name for name in chosen if name not in hidden]
-        done = "left out" if shown else "read"
         warn(
-            f"{source}: {done} the hidden sheet{'s' * (len(hidden) > 1)} {some_names(hidden)}; "
-            + option("sheet", hidden[0])
-            + " reads that one alone",
+            f"{source}: read the hidden sheet{'s' * (len(hidden) > 1)} {some_names(hidden)}; "
+            + option("sheet", (shown or hidden)[0])
+            + " reads one sheet alone",
             DataWarning,
         )
-        chosen = shown or hidden
     tables = {}
     for name in chosen:
         table = from_cells(f"{source}, sheet {name!r}", sheets[name], np.arange(1, len(sheets[name]) + 1), options)
