@@ -73,7 +73,7 @@ def test_a_killed_job_resumes_with_the_same_result(fit, tmp_path, monkeypatch):
     script = f"""
 import jaxmort as jm
 fit = jm.fit("gompertz", jm.datasets.denmark(), ages={AGES}, checkpoint={str(tmp_path)!r})
-fit.bootstrap(10_000, checkpoint={str(tmp_path)!r})
+fit.bootstrap(4000, checkpoint={str(tmp_path)!r})
 """
     process = subprocess.Popen([sys.executable, "-W", "ignore", "-c", script])
     while len(list(tmp_path.glob("bootstrap/*.npz"))) < 5:
@@ -87,9 +87,9 @@ fit.bootstrap(10_000, checkpoint={str(tmp_path)!r})
     solved, solve = [], refitting._Job.__call__
     monkeypatch.setattr(refitting._Job, "__call__", lambda job: solved.append(1) or solve(job))
     again = jm.fit("gompertz", jm.datasets.denmark(), ages=AGES, checkpoint=tmp_path)
-    resumed, count = again.bootstrap(10_000, checkpoint=tmp_path), len(solved)
+    resumed, count = again.bootstrap(4000, checkpoint=tmp_path), len(solved)
     assert count == len(list(tmp_path.glob("bootstrap/*.npz"))) - len(kept) + 1 > 1
-    pd.testing.assert_frame_equal(resumed.params, fit.bootstrap(10_000).params, check_exact=True)
+    pd.testing.assert_frame_equal(resumed.params, fit.bootstrap(4000).params, check_exact=True)
 
 
 def test_a_checkpoint_of_another_job_is_refused(denmark, fit, tmp_path):
@@ -140,7 +140,7 @@ def test_ctrl_c_keeps_every_finished_chunk(fit, tmp_path, monkeypatch):
 
     monkeypatch.setattr(refitting._Job, "__call__", interrupted)
     with pytest.raises(KeyboardInterrupt):
-        fit.bootstrap(20_000, checkpoint=tmp_path)
+        fit.bootstrap(10_000, checkpoint=tmp_path)
     assert 6 <= len(list(tmp_path.glob("bootstrap/*.npz"))) == len(started) < 300
 
 

@@ -8,6 +8,7 @@ from scipy.optimize import least_squares
 from scipy.special import kl_div
 
 import jaxmort as jm
+from jaxmort.problems import search
 
 # Mitra: level -> A, m, n, R² at alpha = 95 and 100, age of lowest mortality
 MITRA = {
@@ -49,7 +50,16 @@ def sweden_2010(hmd):
     ("form", "squares"),
     [("", [5.2075, 3.6436, 2.9261, 2.0233]), ("discrete_", [5.2093, 3.6464, 2.9267, 1.9943])],
 )
-def test_avraam(sweden_2010, form, squares):
+def test_avraam(sweden_2010, form, squares, monkeypatch):
+    # Each mixture's search begins with those of the smaller ones. The same descents need not be made again.
+    solve, solved = search._solve_block, {}
+
+    def once(plan, batch, starts, components):
+        key = starts().tobytes()
+        solved[key] = solved.get(key) or solve(plan, batch, starts, components)
+        return solved[key]
+
+    monkeypatch.setattr(search, "_solve_block", once)
     laws = [f"{form}gompertz_mixture_{count}" for count in (3, 4, 5, 6)]
     fits = [jm.fit(law, sweden_2010, ages=(0, 108), loss="log_rate", rate="start") for law in laws]
     table = jm.compare(fits)
