@@ -146,6 +146,16 @@ CASES = {
     "log_quadratic_makeham": Case(
         {"a": 1e-5, "b1": 0.13, "b2": 2e-4, "c": 5e-4}, ADULT, lambda x, a, b1, b2, c: a * exp(b1 * x - b2 * x**2) + c
     ),
+    "gm_2_2": Case(
+        {"a0": 2e-3, "a1": 1.5e-3, "b0": -3.6, "b1": 5.2, "centre": 70.0, "half_range": 50.0},
+        ADULT,
+        lambda x, a0, a1, b0, b1, **scale: a0 + a1 * (x - 70) / 50 + exp(b0 + b1 * (x - 70) / 50),
+    ),
+    "gm_0_4": Case(
+        {"b0": -3.6, "b1": 4.6, "b2": 0.2, "b3": -0.1, "centre": 70.0, "half_range": 50.0},
+        ADULT,
+        lambda x, **p: exp(sum(p[f"b{j}"] * mp.chebyt(j, (x - 70) / 50) for j in range(4))),
+    ),
     "quadratic": Case({"A": 0.9, "B": -0.028, "C": 2.2e-4}, OLD, lambda x, A, B, C: A + B * x + C * x**2),
     "van_der_maen": Case(
         {"A": 0.1, "B": -4e-3, "C": 3e-5, "I": 4.0, "N": 112.0},

@@ -31,6 +31,7 @@ _NAMED = [
 ]
 _CALENDAR = 1500, 2300
 _SPREADSHEET_EPOCH, _LAST_SERIAL = np.datetime64("1899-12-30"), 150_000
+_RECENT_SERIAL = 25_000  # a day in 1968
 _NO_DATE = np.datetime64("NaT", "D")
 _JUDGED_ROWS = 200
 
@@ -73,7 +74,7 @@ def _are_years(values: np.ndarray | None) -> bool:
 
 
 def holds_dates(column: pd.Series, birth: pd.Series | None = None) -> bool:
-    """Numbers are dates only beside a date of birth: years as that is, or a spreadsheet's days by their name."""
+    """Numbers are dates only beside a date of birth: years, or a spreadsheet's days, as that is."""
     if column.dtype.kind == "M":
         return True
     sample = column.iloc[:_JUDGED_ROWS]
@@ -82,8 +83,12 @@ def holds_dates(column: pd.Series, birth: pd.Series | None = None) -> bool:
         return True
     if birth is None:
         return False
-    years = _are_years(_plain_numbers(sample)) and _are_years(_plain_numbers(birth.iloc[:_JUDGED_ROWS]))
-    return years or says_date(str(column.name))
+    own, born = _plain_numbers(sample), _plain_numbers(birth.iloc[:_JUDGED_ROWS])
+    if own is None or born is None or says_date(str(column.name)):
+        return says_date(str(column.name))
+    if _are_years(born):
+        return _are_years(own)
+    return bool(np.nanmin(own) > _RECENT_SERIAL and not (own < born).any())
 
 
 def _from_numbers(values: np.ndarray) -> np.ndarray:

@@ -14,14 +14,14 @@ from jaxmort.data.unit_names import UNITS, split_unit
 from jaxmort.data.vocabulary import plain
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers import census, dates
-from jaxmort.readers.age_labels import place
+from jaxmort.readers.age_labels import is_total, place
 from jaxmort.readers.body import data_rows
 from jaxmort.readers.doubts import JUDGED_ROWS, doubt_weight
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.merged_labels import filled_down
 from jaxmort.readers.outcomes import read_events
 from jaxmort.readers.packing import name_sources
-from jaxmort.readers.raw_table import Table, is_numeric, written
+from jaxmort.readers.raw_table import Table, each_cell, is_numeric, written
 from jaxmort.readers.record_names import record_kind
 from jaxmort.readers.roles import find_column
 from jaxmort.readers.schedules import likely_mark
@@ -98,6 +98,14 @@ class _Reader:
     def _data_rows(self) -> pd.DataFrame:
         table, roles = self.table, self.roles
         if "exit" not in self.dated:
+            self.frame = frame = table.frame
+            if frame.shape[1] > 2 and "last_alive" not in roles and (blank := ~written(frame[roles["exit"]])).any():
+                # One who has no lifespan yet must not pass for a note, since the living are no random few.
+                whole = np.all([written(frame[name]) for name in frame.columns if name != roles["exit"]], axis=0)
+                self.refuse(
+                    blank & whole & ("dead" not in roles) & ~each_cell(frame.iloc[:, 0], is_total),
+                    f"{roles['exit']!r} is missing",
+                )
             return data_rows(table, roles["exit"], list(roles.values()), by_age=False)[0]
         self.frame = frame = table.frame
         filled = np.sum([written(frame[name]) for name in frame.columns], axis=0)

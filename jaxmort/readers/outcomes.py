@@ -7,7 +7,6 @@ from jaxmort.data.keys import coded
 from jaxmort.data.vocabulary import plain
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import place
-from jaxmort.readers.raw_table import is_numeric
 from jaxmort.readers.record_names import record_kind
 
 _YES = {"1", "1.0", "1,0", "true", "t", "yes", "y", "wahr", "vrai"}
@@ -35,11 +34,12 @@ def read_events(column: pd.Series, source: str, role: str) -> np.ndarray:
     """1 for a death and 0 for censoring, from a column in the role of `event` or of `censored`."""
     name, opposite = str(column.name), role == "censored"
     misnamed = not opposite and record_kind(name) in (("censored", 0), ("censored", 1))
-    if isinstance(column.dtype, np.dtype) and is_numeric(column) and ((column == 0) | (column == 1)).all():
-        codes, words = column.to_numpy(np.int8), ["0", "1", ""]
-    else:
-        codes, cells = coded(column)
-        words = [*_words(cells), ""]
+    numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    if numeric and not misnamed and (column.dtype == bool or ((column == 0) | (column == 1)).all()):
+        flags = column.to_numpy(np.float64, copy=True)
+        return 1 - flags if opposite else flags
+    codes, cells = coded(column)
+    words = [*_words(cells), ""]
     seen = {word for word, count in zip(words, np.bincount(codes % len(words), minlength=len(words))) if count}
     if misnamed and seen & (_YES | _NO):
         warn(

@@ -17,13 +17,14 @@ _DATE_WORDS = {"date", "dt", "datum"}
 # Without fillers and the unit, the most telling first.
 _KINDS = {
     "entry": "entry, entry age, age entry, enter, age in, start, start age, age start, left truncation, ltrunc",
-    "exit": "exit, exit age, age exit, age out, stop",
+    "exit": "exit, exit age, age exit, age out, stop, end",
     "lifespan": "lifespan, lifespans, age death, ageatdeath, death age, longevity, lifetime, lifetimes, "
     "death time, time death, time to death, lived, life length, length life, Lebensdauer, Sterbealter",
     "time": "time, survival time, surv time, futime, follow up, follow up time, duration, survival, time to event, t",
     "event": "outcome, vital status, deceased, observed, event observed, death event, dead flag, death flag, "
     "exit reason, reason, reason for exit, exit type, mode exit, decrement, policy status, fustat",
-    "censored": "censored, right censored, n censored, number censored, no censored, num censored, lost, withdrawn",
+    "deaths": "number dead, n dead, no dead, num dead, dead count, number died, n died, n event, n events, found dead",
+    "censored": "censored, right censored, n censor, n censored, number censored, no censored, num censored, lost, withdrawn",
     "unclear_flag": "censor, cens, cnsr, censoring, censors",
     "last_alive": "last alive, last seen alive, age last alive, last alive age, last known alive",
     "right_truncation": "right truncation, right truncation age, rtrunc",
@@ -73,7 +74,7 @@ def record_kind(name: str) -> tuple[str, int] | None:
         return found and (found[0], found[1] + len(_PLAIN))  # an age is preferred to a date
     if unit and stem in ("", "age", "adultage", "adulthood", "census") and (unit != "years" or stem):
         return "clock", 0
-    if unit and stem in ("death", "todeath"):
+    if unit and stem in ("death", "todeath", "survival", "survivaltime", "survived"):
         return "lifespan", 0
     return _PLAIN.get(stem)
 

@@ -97,7 +97,9 @@ class _Finder:
             is_count = role_of(self.roles["event"]) == "deaths" and kind != "exit"
             self.roles = {role: name for role, name in self.roles.items() if role != "event" or is_count}
         self.fill("event", self.flag(self.first("event")))
-        dead = self.roles.get("event") or (self.best("deaths") if "event" not in self.options.columns else None)
+        dead = self.roles.get("event") or (
+            None if "event" in self.options.columns else self.best("deaths") or self.first("deaths")
+        )
         lost = self.roles.get("censored") or self.first("censored") or self.first("unclear_flag")
         if dead and self._are_counts(kind, dead, lost):
             self.roles = {role: name for role, name in self.roles.items() if role != "event"} | {"dead": dead}
@@ -117,7 +119,9 @@ class _Finder:
         if np.isnan(deaths).all():
             return False
         if lost is None:  # a column that the user named may be in R's coding
-            return bool(np.nanmax(deaths) > (1 if role_of(dead) == "deaths" else 2))
+            return bool(
+                np.nanmax(deaths) > (2 if dead == self.found.named.get("event") and role_of(dead) != "deaths" else 1)
+            )
         people = np.nan_to_num(deaths) + np.nan_to_num(_numbers(self.table.frame[lost]))
         return bool(
             np.nanmax(deaths) > 1 or (people[~np.isnan(_numbers(self.table.frame[self.roles["exit"]]))] != 1).any()
@@ -142,6 +146,19 @@ class _Finder:
             + remedy
             + f" (there are {some_names(list(self.table.frame.columns), 15)})"
         )
+
+    def refuse_unread_deaths(self) -> None:
+        """A census sheet whose deaths have an unknown name would pass for individuals with a flag."""
+        if "event" in self.options.columns or "censored" in self.found.named:
+            return
+        for name in self.found.free:
+            if name not in self.roles.values() and re.search("dead|died|deaths", name, re.I):
+                raise InputError(
+                    f"{self.table.source}: if {name!r} counts the deaths of a census, pass "
+                    + option("columns", {"event": name})
+                    + ", and if each row is one individual, "
+                    + option("columns", {"censored": self.roles["censored"]})
+                )
 
     def settle_no_outcome(self, kind: str) -> None:
         """Without a column of outcomes all have died, where the table or the user says so."""
@@ -178,7 +195,9 @@ def record_roles(table: Table, options: Options) -> dict[str, str] | None:
     """The columns of individual records or of a census sheet, or None if the table is neither."""
     named = {role for role, name in options.columns.items() if name is not None} - _WEIGHTS
     asked = bool(named & set(_ROLES))
-    if not asked and (named or options.quantity):
+    # A census sheet's columns may have been named as those of a table by age.
+    censors = any((record_kind(name) or [""])[0] == "censored" for name in table.frame.columns)
+    if not asked and (options.quantity or (named and not (censors and named <= {"age", "deaths"}))):
         return None
     found = Candidates(table, options)
     if not asked and _has_schedule(found):
@@ -193,6 +212,8 @@ def record_roles(table: Table, options: Options) -> dict[str, str] | None:
         return None
     if not finder.roles.keys() & {"event", "censored", "dead"}:
         finder.settle_no_outcome(kind)
+    if "censored" in finder.roles and not finder.roles.keys() & {"event", "dead"}:
+        finder.refuse_unread_deaths()
     if kind == "lifespan" and "dead" not in finder.roles:
         finder.fill("weight", finder.first("count"))
     return finder.roles

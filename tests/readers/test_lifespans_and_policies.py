@@ -25,6 +25,7 @@ def read(text, **options):
         ("Worm,Day,Status|1,7,dead|2,9,censored|3,4,Dead", [1, 0, 1], "days"),
         ("day,dead,censored|7,1,0|9,0,1|4,1,0", [1, 0, 1], "days"),
         ("Age (weeks),alive|7,FALSE|9,TRUE|4,FALSE", [1, 0, 1], "weeks"),
+        ("Strain,Survival (days)|a,7|a,9|b,4", [1, 1, 1], "days"),
         ("age,event|7,1|9,0|4,1", [1, 0, 1], None),
         ("last_alive,exit|7,7|9,|4,4", [1, 0, 1], None),
     ],
@@ -79,6 +80,7 @@ def test_dates_that_could_be_read_in_two_ways():
     with pytest.warns(jm.DataWarning, match="two digits"):
         assert read("dob,entry,exit,event|13/02/20,13/02/10,13/02/12,1").exit.tolist() == [92]
     assert read("birth,entry,exit,event|1950.0,2010.0,2012.0,1").exit.tolist() == [62]
+    assert read("dob,start,end,status|18264,40179,42005,1").exit.tolist() == [65]
 
 
 def test_the_period_of_a_study_and_a_date_of_death():
@@ -109,6 +111,19 @@ def test_those_alive_after_the_last_census_are_censored(column):
     assert (records.weight.tolist(), records.event.tolist()) == ([3, 2, 4], [1, 1, 0])
 
 
+@pytest.mark.parametrize(
+    ("header", "columns"),
+    [
+        ("Days,Number dead,Number censored", {}),
+        ("time,n.event,n.censor", {}),
+        ("T,D,lost", {"age": "T", "deaths": "D"}),
+    ],
+)
+def test_other_names_of_a_census(header, columns):
+    records = read(header + "|2,0,0|4,3,1", columns=columns)
+    assert (records.weight.tolist(), records.last_alive.tolist()) == ([3, 1], [2, 4])
+
+
 def test_tables_by_age_stay_what_they_were():
     assert isinstance(read("time,age,dead,at_risk|1,60,1,10|1,61,0,9"), jm.Data)
     assert isinstance(read("week,age,mx,status|1,60,0.1,1|1,61,0.2,0"), jm.Data)
@@ -127,6 +142,8 @@ def test_tables_by_age_stay_what_they_were():
         ("dob,exit,event|13/01/1950,01/13/2012,1", "has the day first and"),
         ("dob,exit,event|2013-01-01,2012-01-01,1", "before the birth"),
         ("age at entry,time,status|60,3,1", "an age and no duration"),
+        ("day,flies dead,censored|2,0,0|4,3,1", "if 'flies dead' counts the deaths of a census"),
+        ("id,sex,lifespan|1,f,5|2,m,", "line 3: 'lifespan' is missing"),
         ("day,dead,censored|2,-1,0|4,3,0", "'dead' is negative"),
         ("day,dead,alive|2,0,9|4,3,5|6,2,4", "line 3: the number alive"),
     ],

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.errors import InputError
+from jaxmort.laws.builtin.adult import growth
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.parameter import REAL, Parameter
@@ -37,21 +38,28 @@ def _chebyshev(coefficients: Sequence[Any], t: Array) -> Array:
     return coefficients[0] + t * nearer - further
 
 
+def _part(letter: str, count: int, p: Params, x: Array) -> Array:
+    return _chebyshev([p[f"{letter}{i}"] for i in range(count)], (x - p["centre"]) / p["half_range"])
+
+
+def _exponential(s: int, p: Params, x: Array) -> Array:
+    exponent = _part("b", s, p, x)
+    return jnp.exp(exponent if s <= 2 else jnp.where(exponent > _HIGHEST_EXPONENT, _HIGHEST_EXPONENT, exponent))
+
+
 def _hazard(r: int, s: int, p: Params, x: Array) -> Array:
-    t = (x - p["centre"]) / p["half_range"]
-    polynomial = _chebyshev([p[f"a{i}"] for i in range(r)], t) if r else 0
-    if not s:
-        return jnp.asarray(polynomial)
-    exponent = _chebyshev([p[f"b{j}"] for j in range(s)], t)
-    return polynomial + jnp.exp(jnp.where(exponent > _HIGHEST_EXPONENT, _HIGHEST_EXPONENT, exponent))
+    return jnp.asarray((_part("a", r, p, x) if r else 0) + (_exponential(s, p, x) if s else 0))
 
 
 def _cumulative(r: int, s: int, p: Params, x: Array) -> Array:
-    """Integrals from the centre, so that what the formula does at ages below the data is the same constant in all."""
-    centre = jnp.asarray(p["centre"], x.dtype)
-    return integrate(partial(_hazard, r, s, p), centre, x - centre, _RULE) - integrate(
-        partial(_hazard, r, s, p), centre, -centre, _RULE
-    )
+    total = integrate(partial(_part, "a", r, p), 0, x, gauss_legendre((r + 1) // 2)) if r else 0
+    if s > 2:
+        # From the centre, so that what the formula does at ages below the data is the same constant at all ages.
+        centre, curve = jnp.asarray(p["centre"], x.dtype), partial(_exponential, s, p)
+        total += integrate(curve, centre, x - centre, _RULE) - integrate(curve, centre, -centre, _RULE)
+    elif s:
+        total += _exponential(s, p, jnp.zeros((), x.dtype)) * growth(p.get("b1", 0) / p["half_range"], x)
+    return jnp.asarray(total)
 
 
 def _start(r: int, s: int, sketch: Sketch) -> dict[str, Any]:
