@@ -147,7 +147,7 @@ CASES = {
         {"a": 1e-5, "b1": 0.13, "b2": 2e-4, "c": 5e-4}, ADULT, lambda x, a, b1, b2, c: a * exp(b1 * x - b2 * x**2) + c
     ),
     "gm_2_2": Case(
-        {"a0": 2e-3, "a1": 1.5e-3, "b0": -3.6, "b1": 5.2, "centre": 70.0, "half_range": 50.0},
+        {"a0": 2.5e-3, "a1": 1.5e-3, "b0": -3.6, "b1": 5.2, "centre": 70.0, "half_range": 50.0},
         ADULT,
         lambda x, a0, a1, b0, b1, **scale: a0 + a1 * (x - 70) / 50 + exp(b0 + b1 * (x - 70) / 50),
     ),

@@ -108,11 +108,17 @@ def _signs_after_fitting(z: np.ndarray, q: np.ndarray) -> tuple[float, float]:
 
     Signs of normal deviates with a correlation ρ have the correlation (2/π)·arcsin ρ.
     """
+    count, signs = len(z), np.sign(z)
     scale = 1 / np.sqrt(np.maximum(1 - np.sum(q**2, axis=1), _NEGLIGIBLE))
-    correlations = scale @ scale - np.sum((scale @ q) ** 2) - len(z)  # summed over all pairs, each being small
-    of_neighbours = np.clip(-np.sum(q[1:] * q[:-1], axis=1) * scale[1:] * scale[:-1], -1, 1)
-    changes = np.count_nonzero(np.diff(np.sign(z))) - np.sum(np.arccos(of_neighbours)) / np.pi
-    return np.sign(z).sum() / math.sqrt(len(z) + 2 / np.pi * correlations), changes / math.sqrt(max(len(z) - 1, 1) / 4)
+    of_all_pairs = scale @ scale - np.sum((scale @ q) ** 2) - count  # the sum of the ρ, each of which is small
+    of_neighbours = np.arcsin(np.clip(-np.sum(q[1:] * q[:-1], axis=1) * scale[1:] * scale[:-1], -1, 1))
+    balance = signs.sum() / math.sqrt(count + 2 / np.pi * of_all_pairs)
+    # Given the numbers of each sign, runs differ from those of a random order as neighbours do from other pairs.
+    at_random = 2 * np.sum(signs > 0) * np.sum(signs < 0) / count
+    if at_random <= 1:
+        return balance, np.inf
+    changes = np.count_nonzero(np.diff(signs)) - at_random + (of_neighbours.sum() - of_all_pairs / count) / np.pi
+    return balance, changes / math.sqrt(at_random * (at_random - 1) / (count - 1))
 
 
 def tested(cells: Deviations) -> dict[str, float]:

@@ -23,7 +23,7 @@ _KINDS = {
     "time": "time, survival time, surv time, futime, follow up, follow up time, duration, survival, time to event, t",
     "event": "outcome, vital status, deceased, observed, event observed, death event, dead flag, death flag, "
     "exit reason, reason, reason for exit, exit type, mode exit, decrement, policy status, fustat",
-    "deaths": "number dead, n dead, no dead, num dead, dead count, number died, n died, n event, n events, found dead",
+    "deaths": "number dead, n dead, no dead, num dead, dead count, number died, n died, n event, found dead",
     "censored": "censored, right censored, n censor, n censored, number censored, no censored, num censored, lost, withdrawn",
     "unclear_flag": "censor, cens, cnsr, censoring, censors",
     "last_alive": "last alive, last seen alive, age last alive, last alive age, last known alive",
