@@ -27,7 +27,7 @@ def loglik(table, survival, density):
 
 
 def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engine, monkeypatch):
-    monkeypatch.setattr(compiled, "_compiler_options", lambda: {"xla_backend_optimization_level": 0})
+    monkeypatch.setattr(compiled, "_cpu_options", lambda: {"xla_backend_optimization_level": 0})
     monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
 
     def minus(p):

@@ -86,7 +86,7 @@ def simulated(name):
 @pytest.mark.parametrize("name", CASES)
 def test_numpy_and_compiled_code_agree(name, monkeypatch):
     """Both take the same steps from the same start. The optimiser of XLA would only slow the test down."""
-    monkeypatch.setattr(compiled, "_compiler_options", lambda: {"xla_backend_optimization_level": 0})
+    monkeypatch.setattr(compiled, "_cpu_options", lambda: {"xla_backend_optimization_level": 0})
     monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
     free = [key for key, domain in law_of(name).parameters.items() if domain.fixed is None]
     start = {key: CASES[name].params[key] * (0.999 if key == "alpha" else 1.02) for key in free}

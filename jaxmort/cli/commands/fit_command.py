@@ -27,7 +27,6 @@ _TABLES = (
 )
 _FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
-_P_VALUES = ["cells", "chi_square_p", "deviations_p", "signs_p", "runs_p", "cumulative_p", "serial_p"]
 _FEW = 12  # rows that a summary shows in full
 
 
@@ -70,7 +69,9 @@ def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables
         parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
     for name, words in (("tests", "the fit"), ("standard_tests", "the standard")):
         if name in tables:
-            parts.append(f"Tests of {words}, as p-values\n{preview(tables[name][_P_VALUES])}")
+            counting = ["signs_adjusted_p", "runs_adjusted_p"] if name == "tests" else ["signs_p", "runs_p"]
+            shown = tables[name][["cells", "chi_square_p", "deviations_p", *counting, "cumulative_p", "serial_p"]]
+            parts.append(f"Tests of {words}, as p-values\n{preview(shown)}")
     return "\n\n".join(parts)
 
 
