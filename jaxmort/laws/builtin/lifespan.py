@@ -155,6 +155,13 @@ def _heligman_pollard_start(sketch: Sketch) -> dict[str, Any]:
     return {**child, **hump, "G": a, "H": jnp.exp(b), "K": 1.0}
 
 
+def _bent_start(sketch: Sketch) -> dict[str, Any]:
+    """Starts with several powers K of age, which all have the same level and slope at an old age."""
+    values, old, k = _heligman_pollard_start(sketch), sketch.age_at(0.85), jnp.array([1, 1.4, 1.15, 1.65])
+    rise = log(values["H"]) * old
+    return values | {"G": values["G"] * jnp.exp(rise * (1 - 1 / k)), "H": jnp.exp(rise / (k * old**k)), "K": k}
+
+
 def _heligman_pollard(name: str, domains: Mapping[str, Parameter], qx: Curve, formula: str, source: str = "") -> Law:
     source = source or "Heligman and Pollard (1980)"
     return built_in(
@@ -186,10 +193,11 @@ heligman_pollard_3 = _in_q(
 )
 heligman_pollard_4 = _in_q(
     "heligman_pollard_4",
-    {"K": POSITIVE.near(0.9, 1.1)},
+    {"K": POSITIVE},
     lambda p, x: 1 / (1 + jnp.exp(-log(p["H"]) * power(x, p["K"])) / p["G"]),
     "GH^{x^K}/(1 + GH^{x^K})",
 )
+heligman_pollard_4 = derive(heligman_pollard_4, start=_bent_start)
 kostaki = _in_odds(
     "kostaki",
     {name: _HELIGMAN_POLLARD[name[0]] for name in ("A", "B", "C", "D", "E1", "E2", "F", "G", "H")},
