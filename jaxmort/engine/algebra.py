@@ -23,28 +23,34 @@ _LARGEST_SUMMED = 9
 
 def solve(matrix: Array, right: Any) -> Array:
     """matrix⁻¹ · right for a matrix of right sides, or NaN unless `matrix` is positive definite."""
-    size, xp = len(matrix), namespace(matrix)
-    if size > _LARGEST_ELIMINATED and xp is jnp and matrix.ndim == 2:
+    size = len(matrix)
+    if namespace(matrix) is np:
+        return _solve_on_host(np.concatenate([matrix, right], axis=1))
+    if size > _LARGEST_ELIMINATED and matrix.ndim == 2:
         return cho_solve(cho_factor(matrix), right)
-    table = once(xp.concatenate([matrix, right], axis=1))
-
-    def line(values: Array, k: Any, axis: int) -> Any:
-        return (
-            lax.dynamic_index_in_dim(values, k, axis)
-            if xp is jnp
-            else values[(slice(None),) * axis + (slice(k, k + 1),)]
-        )
 
     def clear(k: Any, table: Array) -> Array:
         """One step of Gauss-Jordan elimination."""
-        row, column = line(table, k, 0), line(table, k, 1)
-        pivot = line(row, k, 1)
-        row = row / xp.where(pivot > 0, pivot, np.nan)
-        return once(xp.where((np.arange(size) == k).reshape(-1, *[1] * (table.ndim - 1)), row, table - column * row))
+        row, column = lax.dynamic_index_in_dim(table, k, 0), lax.dynamic_index_in_dim(table, k, 1)
+        pivot = lax.dynamic_index_in_dim(row, k, 1)
+        row = row / jnp.where(pivot > 0, pivot, np.nan)
+        return once(jnp.where((np.arange(size) == k).reshape(-1, *[1] * (table.ndim - 1)), row, table - column * row))
 
-    if size > _LARGEST_UNROLLED and xp is jnp:  # unrolled steps run a little faster, but take longer to compile
+    table = once(jnp.concatenate([matrix, right], axis=1))
+    if size > _LARGEST_UNROLLED:  # unrolled steps run a little faster, but take longer to compile
         return lax.fori_loop(0, size, clear, table)[:, size:]
     return reduce(lambda table, k: clear(k, table), range(size), table)[:, size:]
+
+
+def _solve_on_host(table: np.ndarray) -> Any:
+    """Gaussian elimination in place, of a matrix with its right sides beside it."""
+    size = len(table)
+    for k in range(size):
+        table[k, k + 1 :] /= np.where(table[k, k] > 0, table[k, k], np.nan)
+        table[k + 1 :, k + 1 :] -= table[k + 1 :, k, None] * table[k, k + 1 :]
+    for k in reversed(range(1, size)):
+        table[:k, size:] -= table[:k, k, None] * table[k, size:]
+    return table[:, size:]
 
 
 def matvec(matrix: Any, vector: Any) -> Any:

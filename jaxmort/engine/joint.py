@@ -90,6 +90,8 @@ class Joint(Objective):
             (theta * mask) @ block["design"] if p in self.modelled else theta[self._span(p).start]
             for p, mask in enumerate(self._belongs)
         ]
+        if "offset" in block:  # the modes of random effects
+            own = [value + block["offset"][:, p] for p, value in enumerate(own)]
         own = own if shift is None else [value + step for value, step in zip(own, shift)]
         axes = [0 if value.ndim else None for value in own]
         rows = {name: block[name] for name in self.varying}

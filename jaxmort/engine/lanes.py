@@ -79,7 +79,7 @@ class _InNumpy(NamedTuple):
         return self.kernel(data | {"theta": theta})
 
 
-def _on_host(method: Scoring, objective: Approximable, batch: Batch) -> Progress:
+def minimise_on_host(method: Scoring, objective: Approximable, batch: Batch) -> Progress:
     """Minimise the objective for every row, each from its `rows["theta"]`."""
     data, running = batch.by_column(), np.arange(batch.size)
     state = method.init(data["theta"])
@@ -124,11 +124,14 @@ def minimise(
     if isinstance(method, Scoring) and is_large(objective, batch):
         scales = Batch({name: posed.rows[name] for name in ("theta", "floor", "per_cell")}, posed.shared)
         with choice.compiling(compiling):
-            ends = [_on_host(method, fit, scales.take([row])) for row, fit in enumerate(large_fits(objective, batch))]
+            ends = [
+                minimise_on_host(method, fit, scales.take([row]))
+                for row, fit in enumerate(large_fits(objective, batch))
+            ]
         return jax.tree.map(lambda *each: np.concatenate(each), *ends)
     if isinstance(method, Scoring) and not compiling:
         kernel = in_numpy(quadratic_of, objective, batch.plus(theta=theta))
         assert kernel is not None
-        return _on_host(method, _InNumpy(kernel), posed)
+        return minimise_on_host(method, _InNumpy(kernel), posed)
     capacity, lanes = shape_for(posed.rows, max(theta.shape[1] // 3, 1))
     return in_chunks(compiled(work_queue, method, objective, lanes), capacity, posed)

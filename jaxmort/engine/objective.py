@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -28,17 +28,20 @@ Rule = Literal["auto", "midpoint", "start"]
 class Quadratic(NamedTuple):
     """An objective's value, its gradient, and a positive semi-definite stand-in for its Hessian."""
 
-    value: Array
-    gradient: Array
-    information: Array
+    value: Any
+    gradient: Any
+    information: Any
+
+
+_NO_PENALTY = Quadratic(0.0, 0.0, 0.0)
 
 
 class Misfit(NamedTuple):
     """By cell: half the deviance, the log-likelihood and the Pearson residual."""
 
-    half_deviance: Array
-    loglik: Array
-    pearson: Array
+    half_deviance: Any
+    loglik: Any
+    pearson: Any
 
 
 class ByCell(NamedTuple):
@@ -189,12 +192,19 @@ class Schedule(Objective):
         return jnp.sum(self._terms(fitted, phi, cells))
 
     def value(self, theta: Array | Sequence[Array], data: Arrays) -> Array:
-        return self._value(*self.fitted(list(theta), data), Cells.of(data))
+        return self._value(*self.fitted(list(theta), data), Cells.of(data)) + self.penalty(theta, data).value
+
+    def penalty(self, theta: Array | Sequence[Array], data: Arrays) -> Quadratic:
+        """The law's squared roughness, which is 0 for most."""
+        if (roughness := self.law.curves.roughness) is None:
+            return _NO_PENALTY
+        steps, slopes = jacobian(lambda t: roughness(self.coordinates.for_law(t, data)), jnp.array(theta, float))
+        return Quadratic(steps @ steps, 2 * slopes @ steps, 2 * slopes @ slopes.T)
 
     def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
         (fitted, phi), cells = self.fitted(list(theta), data), Cells.of(data)
         fitted = once(fitted)
-        return self._value(fitted, phi, cells), self._misfit(fitted, phi, cells)[0]
+        return self._value(fitted, phi, cells) + self.penalty(theta, data).value, self._misfit(fitted, phi, cells)[0]
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
         def compared(theta: Sequence[Array]) -> tuple[Array, Array]:
@@ -209,7 +219,8 @@ class Schedule(Objective):
         if self.loss.saturated:
             gradient += of_phi * jnp.sum(slope(lambda phi: self._terms(fitted, phi, cells), phi)[1])
             information += jnp.outer(of_phi, of_phi) * jnp.sum(dispersion_information(fitted, cells.weight, phi))
-        return Quadratic(total(terms), gradient, information)
+        at = Quadratic(total(terms), gradient, information)
+        return jax.tree.map(jnp.add, at, self.penalty(theta, data)) if self.law.curves.roughness else at
 
     def _misfit(self, fitted: Array, phi: Array, cells: Cells) -> tuple[Misfit, Array, Array]:
         """Also each cell's score in the fitted value, and the root of its information."""

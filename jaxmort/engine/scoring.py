@@ -96,6 +96,8 @@ def propose(theta: Array, gradient: Array, curvature: Matrix, damping: Any, boun
     # Coordinates that would reach a bound stop on it, and the others are solved for again with that in mind.
     ahead = theta + _OVERSHOOT * step
     stopped, on_bounds = held | (ahead < lower) | (ahead > upper), xp.clip(ahead, lower, upper)
+    if xp is np and not stopped.any():
+        return theta + step, decrement
     again = curvature.solve(-gradient - curvature.times(xp.where(stopped, on_bounds - theta, 0)), ridge, stopped)
     return once(xp.where(stopped, on_bounds, xp.clip(theta + again, lower, upper))), decrement
 

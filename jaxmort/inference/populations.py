@@ -16,6 +16,16 @@ from jaxmort.problems.problem import Problem, covariates
 _FAR = 0.1  # of a covariate's range, beyond its end
 
 
+class Offsets:
+    """`Populations.offset` from `values` by group, made for a few populations at a time: by replicate it is large."""
+
+    def __init__(self, values: np.ndarray, group: np.ndarray, placed: np.ndarray) -> None:
+        self.values, self.group, self.placed = values, group, placed
+
+    def __getitem__(self, which: Any) -> np.ndarray:
+        return self.values[self.group[which]] @ self.placed.T
+
+
 class Populations(NamedTuple):
     """The populations for which results are given.
 
@@ -24,6 +34,7 @@ class Populations(NamedTuple):
         design: Each one's factor on every coordinate of its fit.
         parameter_of: By coordinate, the entry of a population's θ that it adds to.
         rows: Further arrays with a row each.
+        group, offset: With random effects, each one's group, and what its effects add to θ.
     """
 
     index: pd.Index
@@ -31,19 +42,23 @@ class Populations(NamedTuple):
     design: np.ndarray
     parameter_of: np.ndarray
     rows: Arrays
+    group: Any = None
+    offset: Any = None
 
     @property
     def belongs(self) -> np.ndarray:
         return np.eye(self.parameter_of.max(initial=-1) + 1)[self.parameter_of]
 
-    def take(self, which: np.ndarray) -> "Populations":
+    def take(self, which: Any) -> "Populations":
         rows = {name: values[which] for name, values in self.rows.items()}
-        return Populations(self.index[which], self.fit[which], self.design[which], self.parameter_of, rows)
+        effects = () if self.group is None else (self.group[which], self.offset[which])
+        return Populations(self.index[which], self.fit[which], self.design[which], self.parameter_of, rows, *effects)
 
     def theta(self, solutions: np.ndarray, which: Any = slice(None)) -> np.ndarray:
         """θ of some populations from their fits' coordinates, which may have an axis of replicates in the middle."""
         design = self.design[which]
-        return (solutions * (design[:, None] if solutions.ndim == 3 else design)) @ self.belongs
+        theta = (solutions * (design[:, None] if solutions.ndim == 3 else design)) @ self.belongs
+        return theta if self.offset is None else theta + self.offset[which]
 
 
 def _placed(problem: Problem, index: pd.Index, fit: np.ndarray, matrix: np.ndarray, member: Any) -> Populations:
@@ -65,7 +80,9 @@ def fitted_populations(problem: Problem) -> Populations:
     index = problem.data.index
     if not isinstance(problem.data, Data):
         keys = key_names(problem.index)
-        index, _, member = distinct(covariates(problem.data), list(dict.fromkeys([*keys, *problem.terms.variables])))
+        index, _, member = distinct(
+            covariates(problem.data), list(dict.fromkeys([*keys, *problem.options.random, *problem.terms.variables]))
+        )
     return _placed(problem, index, problem.fit_of[member], problem.design.matrix(member), member)
 
 
@@ -94,11 +111,15 @@ def new_populations(problem: Problem, new: Any) -> Populations:
         raise InputError("new= gives covariates for the formulas of a joint fit, and this fit has none")
     if not isinstance(new, pd.DataFrame):
         new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
+    if not len(new) and not problem.terms.variables:  # any new population
+        new = pd.DataFrame(index=[0])
     matrices = formulas.encode(problem.terms, covariates(problem.data), new)
     keys = key_names(problem.index)
     fits = problem.index.to_frame(index=False)[keys].assign(_fit=np.arange(len(problem.index)))
     common = [key for key in keys if key in new]
-    rows = new[list(dict.fromkeys([*common, *problem.terms.variables]))].assign(_row=np.arange(len(new)))
+    rows = new[
+        list(dict.fromkeys([*common, *(key for key in problem.options.random if key in new), *problem.terms.variables]))
+    ].assign(_row=np.arange(len(new)))
     pairs = fits.merge(rows, on=common) if common else fits.merge(rows, how="cross")
     if len(lost := np.setdiff1d(rows["_row"], pairs["_row"])):
         raise InputError(f"no fit has the keys of row {lost[0] + 1} of new=")

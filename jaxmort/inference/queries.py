@@ -14,7 +14,7 @@ from jaxmort.engine.batches import Arrays, Batch, apply, worth_compiling
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.runner import Runner
 from jaxmort.errors import FitWarning, InputError, unknown, warn
-from jaxmort.inference.populations import Populations, new_populations
+from jaxmort.inference.populations import Populations
 from jaxmort.inference.quantities import (
     KINDS,
     Coefficients,
@@ -36,6 +36,17 @@ _USURY = 0.25  # a yearly rate of interest that is more likely to be a percentag
 _MOST_PAYMENTS = 53  # a year
 
 
+def _rows(populations: Populations, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
+    """The arrays of some populations, with a row for each replicate if there are any; and how many of both."""
+    theta = populations.theta(solutions, which)
+    lead = theta.shape[:-1]
+    rows = {
+        name: np.repeat(values[which], np.prod(lead[1:], dtype=int), axis=0)
+        for name, values in populations.rows.items()
+    }
+    return rows | {"theta": theta.reshape(np.prod(lead), theta.shape[-1])}, lead
+
+
 class Query(NamedTuple):
     """A quantity for some populations: a vector for each, with an entry for each of `labels`.
 
@@ -54,19 +65,9 @@ class Query(NamedTuple):
     upper: Any = np.inf
     weight: int = 1
 
-    def _rows(self, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
-        """The arrays of some populations, with a row for each replicate if there are any; and how many of both."""
-        theta = self.populations.theta(solutions, which)
-        lead = theta.shape[:-1]
-        rows = {
-            name: np.repeat(values[which], np.prod(lead[1:], dtype=int), axis=0)
-            for name, values in self.populations.rows.items()
-        }
-        return rows | {"theta": theta.reshape(np.prod(lead), theta.shape[-1])}, lead
-
     def compute(self, function: Callable[..., Any], solutions: np.ndarray, which: slice) -> np.ndarray:
         """`function` for some populations, from their fits' coordinates, perhaps by replicate."""
-        rows, lead = self._rows(solutions, which)
+        rows, lead = _rows(self.populations, solutions, which)
         linear = isinstance(self.quantity, Coefficients) and not any(self.quantity.logged)  # not worth compiling
         if linear and function is values_of:
             result = np.sum(rows["transform"] * rows["theta"][:, None], axis=-1)
@@ -80,16 +81,26 @@ class Query(NamedTuple):
     def _worth_compiling(self, function: Callable[..., Any], rows: int) -> bool:
         if isinstance(self.quantity, Parameters | Coefficients):  # a few steps, which XLA would not speed up
             return False
-        like = self._rows(np.zeros((1, len(self.populations.parameter_of))), slice(1))[0]
+        like = _rows(
+            self.populations._replace(offset=None), np.zeros((1, len(self.populations.parameter_of))), slice(1)
+        )[0]
         return worth_compiling(function, self.quantity, Batch(like, self.shared), rows)
 
     def chunked(
-        self, task: Callable[[slice], Any], function: Callable[..., Any], copies: int = 1, progress: bool | None = None
+        self,
+        task: Callable[[slice], Any],
+        function: Callable[..., Any],
+        copies: int = 1,
+        progress: bool | None = None,
+        wide: int = 1,
     ) -> Iterator[Any]:
-        """`task(populations)` on every core, in small chunks. It computes `function` for `copies` rows of each."""
+        """`task(populations)` on every core, in small chunks. It computes `function` for `copies` rows of each.
+
+        `wide` is how many numbers the task holds for each entry of a row.
+        """
         count = len(self.populations.fit)
         numbers = copies * (max(len(self.populations.parameter_of) ** 2 // 64, 1) if function is gradients_of else 1)
-        step = max(1, min(_CHUNK // (numbers * max(len(self.labels), 1)), 8192 // numbers, max(count // 4, 256)))
+        step = max(1, min(_CHUNK // (numbers * wide * max(len(self.labels), 1)), 8192 // numbers, max(count // 4, 256)))
         chunks = [slice(first, min(first + step, count)) for first in range(0, count, step)]
         sizes = [(chunk.stop - chunk.start) * copies for chunk in chunks]
         runner = Runner(progress=progress, compiled=self._worth_compiling(function, count * copies))
@@ -240,22 +251,25 @@ def _custom(problem: Problem, populations: Populations, function: Callable[..., 
 
 
 def query(
-    problem: Problem, populations: Callable[[], Populations], quantity: Any, ages: Any, options: dict[str, Any]
+    problem: Problem, populations: Callable[[Any], Populations], quantity: Any, ages: Any, options: dict[str, Any]
 ) -> Query:
-    """The query for a quantity by name or as a function, or for the parameters if it is None."""
+    """The query for a quantity by name or as a function, or for the parameters if it is None.
+
+    `populations(new)` gives those of the option `new`, or of the data if that is None.
+    """
     options = {name: value for name, value in options.items() if value is not None}
     if not callable(quantity):
         quantity = one_of("quantity", "params" if quantity is None else quantity, [*KINDS, "params", "coef"])
-    who = new_populations(problem, options.pop("new")) if "new" in options and quantity != "coef" else None
+    new = options.pop("new", None) if quantity != "coef" else None
     if quantity in KINDS:
-        return _curve(problem, who or populations(), quantity, ages, options)
+        return _curve(problem, populations(new), quantity, ages, options)
     if options or (ages is not None and not callable(quantity)):
         raise InputError(f"{', '.join(options) or 'ages'} does not apply to this quantity")
     if quantity == "coef":
         return _coefficients(problem)
     if quantity == "params":
-        return _parameters(problem, who or populations())
-    return _custom(problem, who or populations(), quantity, ages)
+        return _parameters(problem, populations(new))
+    return _custom(problem, populations(new), quantity, ages)
 
 
 def warn_if_undefined(query: Query, values: np.ndarray, converged: np.ndarray) -> None:

@@ -33,6 +33,7 @@ class Replicates(NamedTuple):
 
     theta: np.ndarray
     status: np.ndarray
+    effects: np.ndarray | None = None  # of a fit with random effects, by group and replicate
 
 
 class _Run(NamedTuple):
@@ -97,7 +98,7 @@ class _Job:
             theta = self.relabeller.matched(theta, self.sampler.solution.theta[fit_of])
         status[self.sampler.lacks_deaths(batch)] = Status.NO_DEATHS
         theta[status != Status.CONVERGED] = np.nan
-        return Replicates(theta.reshape(fits, replicates, -1), status.reshape(fits, replicates))._asdict()
+        return {"theta": theta.reshape(fits, replicates, -1), "status": status.reshape(fits, replicates)}
 
 
 def _shares(problem: Problem, fits: np.ndarray, replicates: int, compiled: bool | None) -> list[_Share]:
@@ -142,6 +143,6 @@ def refit(solved: Solved, scheme: Scheme, replicates: int, seed: int, runner: Ru
 
     sizes = [len(share.fits) * sum(run.size for run in share.runs) for share in shares]
     for found, share in zip(runner.map("bootstrap", prepare, sizes), shares):
-        for whole, part in zip(result, Replicates(**found)):
-            whole[share.fits, share.replicates] = part
+        result.theta[share.fits, share.replicates] = found["theta"]
+        result.status[share.fits, share.replicates] = found["status"]
     return result

@@ -1,19 +1,29 @@
 """Fits at their optima: what `Fit`, `Bootstrap` and the plots all draw on."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmort.checks import one_of
+from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status, is_converged
 from jaxmort.inference import contradictions, queries
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference.populations import Populations, fitted_populations
+from jaxmort.inference import queries, standard_noise
+from jaxmort.inference.populations import Populations, fitted_populations, new_populations
+from jaxmort.inference.quantities import from_scale, gradients_of, to_scale, values_of
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem
+
+if TYPE_CHECKING:
+    from jaxmort.inference.refitting import Replicates
+
+_STANDARD_WIDTH = 8  # keeps the derivatives by a standard's rates within some tens of MB
 
 
 class Solved:
@@ -41,6 +51,35 @@ class Solved:
     def populations(self) -> Populations:
         """Those for which results are given."""
         return fitted_populations(self.problem)
+
+    def new_populations(self, new: Any) -> Populations:
+        return new_populations(self.problem, new)
+
+    @property
+    def parameters_used(self) -> Any:
+        """By fit or for all, how many were estimated. A penalty takes some of their freedom away."""
+        problem = self.problem
+        if problem.law.curves.roughness is None or not problem.size:
+            return problem.size
+        penalty = apply(_penalty, problem.objective, Batch({"theta": self.solution.theta}, problem.shared))
+        return problem.size - np.sum(self.solution.variances[:, 1] * penalty, axis=(1, 2))
+
+    @property
+    def counts_parameters(self) -> bool:
+        """Whether `parameters_used` is one whole number."""
+        return np.ndim(self.parameters_used) == 0
+
+    @property
+    def has_profiles(self) -> bool:
+        return self.problem.law.curves.roughness is None
+
+    @property
+    def residual_freedom(self) -> np.ndarray:
+        return self.problem.n - self.parameters_used
+
+    def bounds_reached(self) -> pd.DataFrame:
+        """By fit, a column for all that can lie on a bound."""
+        return pd.DataFrame(self.at_bound, columns=pd.Index(self.problem.space.coordinates.free, dtype=object))
 
     def only(self, rows: np.ndarray) -> "Solved":
         """The same fits with results for some of the populations alone. It shares the original's arrays."""
@@ -90,7 +129,11 @@ class Solved:
 
     def query(self, quantity: Any, ages: Any = None, **options: Any) -> queries.Query:
         """A user's request for a quantity, checked."""
-        return queries.query(self.problem, lambda: self.populations, quantity, ages, options)
+
+        def populations(new: Any) -> Populations:
+            return self.populations if new is None else self.new_populations(new)
+
+        return queries.query(self.problem, populations, quantity, ages, options)
 
     def estimate(self, query: queries.Query) -> np.ndarray:
         """Values by population and entry, with a warning where a converged fit has none."""
@@ -100,5 +143,75 @@ class Solved:
 
     def errors(self, query: queries.Query, kind: str) -> np.ndarray:
         """The standard errors of `estimate`."""
+        errors = self.sampling_errors(query, kind)
+        if not standard_noise.is_noisy(self.problem.law, query.quantity):
+            return errors
+        response = self.response_to_standard
+
+        def task(which: slice) -> np.ndarray:
+            return np.linalg.norm(self._by_standard(query, response, which), axis=-1)
+
+        return np.hypot(
+            errors, np.concatenate(list(query.chunked(task, standard_noise.by_standard, wide=_STANDARD_WIDTH)))
+        )
+
+    def sampling_errors(self, query: queries.Query, kind: str) -> np.ndarray:
+        """Those that come from the fitted data."""
         pairs = self.covariances(kind)
         return covariances.standard_errors(self.problem, query, self.solution.theta, pairs, self.undetermined)
+
+    def critical_values(self, query: queries.Query, kind: str, level: float) -> np.ndarray:
+        """By population, how many standard errors an interval reaches to each side."""
+        return covariances.critical_values(self.problem, kind, level)[query.populations.fit]
+
+    def p_values(self, kind: str, z: np.ndarray) -> np.ndarray:
+        """Two-sided, for statistics by fit and coefficient."""
+        return covariances.p_values(self.problem, kind, z)
+
+    @cached_property
+    def response_to_standard(self) -> standard_noise.Response:
+        problem, solution = self.problem, self.solution
+
+        def response(populations: Populations) -> np.ndarray:
+            batch = problem.batch(populations.fit).plus(theta=solution.theta[populations.fit])
+            return -solution.variances[populations.fit, 1] @ standard_noise.pulls(problem.law, problem.objective, batch)
+
+        return response
+
+    def _by_standard(self, query: queries.Query, response: standard_noise.Response, which: slice) -> np.ndarray:
+        """By population and entry, the change for one standard error in each of the standard's cells."""
+        some = query.populations.take(which)
+        direct, slopes = (
+            query.compute(f, self.solution.theta[some.fit], which) for f in (standard_noise.by_standard, gradients_of)
+        )
+        return standard_noise.per_error(self.problem.law, direct) + slopes @ response(some)
+
+    def replicated(self, populations: Populations, refits: "Replicates") -> Populations:
+        """The populations as they are in each replicate."""
+        return populations
+
+    def replicates(self, query: queries.Query, refits: "Replicates", seed: int) -> Callable[[slice], np.ndarray]:
+        """The function from some of the query's populations to their values by replicate and entry."""
+        varied = query._replace(populations=self.replicated(query.populations, refits))
+        response = self.response_to_standard if standard_noise.is_noisy(self.problem.law, query.quantity) else None
+
+        def values(which: slice) -> np.ndarray:
+            fits = query.populations.fit[which]
+            found = varied.compute(values_of, refits.theta[fits], which)
+            if response is None:
+                return found
+            # Each replicate has a standard of its own, whose small errors act linearly on the query's scales.
+            changes, estimate = (
+                self._by_standard(query, response, which),
+                query.compute(values_of, self.solution.theta[fits], which),
+            )
+            errors = np.random.default_rng(seed).standard_normal((found.shape[1], changes.shape[-1]))
+            shifts = covariances.scaled_errors(query, estimate[:, None], errors @ changes.mT)
+            with np.errstate(all="ignore"):
+                return np.where(shifts == 0, found, from_scale(to_scale(found, query.scales) + shifts, query.scales))
+
+        return values
+
+
+def _penalty(schedule: Any, data: Arrays) -> Any:
+    return schedule.penalty(data["theta"], data).information

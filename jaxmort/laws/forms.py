@@ -116,3 +116,23 @@ class Relational(Form):
     saved_as = "relational"
     in_true_ages = True
     model: str
+
+
+@dataclass(frozen=True, eq=False)
+class Topals(Form):
+    """A table's rates times the exponential of a linear spline.
+
+    Attributes:
+        deaths: Those behind the rates, if the table was given as counts.
+        chosen: Whether the user chose the knots.
+        penalised: Whether the spline's roughness is taken from the log-likelihood.
+    """
+
+    saved_as = "topals"
+    in_true_ages = True
+    edges: list[float]
+    rates: list[float]
+    knots: list[float]
+    deaths: list[float] | None
+    chosen: bool
+    penalised: bool

@@ -28,6 +28,7 @@ class Curves(NamedTuple):
         increments: H over cells within one year of age each, from their edges; given where that is cheaper than H.
         breaks: Where the hazard jumps.
         span: The x for which the law is defined.
+        roughness: A vector whose sum of squares is taken from the log-likelihood.
     """
 
     hazard: Curve
@@ -35,6 +36,7 @@ class Curves(NamedTuple):
     increments: Curve | None = None
     breaks: tuple[float, ...] = ()
     span: Range = (-inf, inf)
+    roughness: Callable[[Params], Array] | None = None
 
     def over_cells(self, params: Params, edges: Array) -> Array:
         """H over consecutive cells that each lie within one year of age."""

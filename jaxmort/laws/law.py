@@ -235,7 +235,14 @@ def derive(
     vars(result).update(vars(law), **changes, parameters=_Frozen(law.parameters if parameters is None else parameters))
 
     form = result.form
-    recipe = [result.name, result.parameters, list(changes), form.saved_as, [part.names for part in form.parts]]
+    recipe: list[Any] = [
+        result.name,
+        result.parameters,
+        list(changes),
+        form.saved_as,
+        [part.names for part in form.parts],
+    ]
+    recipe += [result.curves.increments is None, result.curves.roughness is None]
     sources = [law.identity, *(part.law.identity for part in form.parts)]
     codes, tokens = [each.code for each in sources], [each.token for each in sources]
     code = None if None in codes else digest([*recipe, codes, None if form.known else form.options])
@@ -266,12 +273,16 @@ def transformed(
     def increments(p: Params, edges: Array) -> Array:
         return jnp.diff(cumulative(p, *each([part.at_edges for part in inner], p, edges)))
 
+    def roughness(p: Params) -> Array:
+        return jnp.concatenate([own.roughness(part.of(p)) for own, part in zip(inner, form.parts) if own.roughness])
+
     curves = Curves(
         hazard,
         lambda p, x: cumulative(p, *cumulatives(p, x)),
         increments if any(part.increments for part in inner) else None,
         tuple(sorted({age for part in inner for age in part.breaks})),
         (max(part.span[0] for part in inner), min(part.span[1] for part in inner)),
+        roughness if any(part.roughness for part in inner) else None,
     )
     texts: dict[str, Any] = {"name": name, "formula": formula, "ages": "", "source": ""}
     return derive(

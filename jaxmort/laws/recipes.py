@@ -5,9 +5,10 @@ from typing import Any
 
 from jaxmort.errors import InputError
 from jaxmort.laws import catalogue, relational
-from jaxmort.laws.forms import Frailty, Mixture, Piecewise, Relational, Shifted, Sum, Table, Written
+from jaxmort.laws.forms import Frailty, Mixture, Piecewise, Relational, Shifted, Sum, Table, Topals, Written
 from jaxmort.laws.law import Law
 from jaxmort.laws.sums import add
+from jaxmort.laws.topals import topals
 
 _BUILDERS = {
     "named": catalogue.get,
@@ -16,6 +17,7 @@ _BUILDERS = {
     Mixture.saved_as: lambda *laws: catalogue.mixture(laws),
     Piecewise.saved_as: catalogue.piecewise,
     Table.saved_as: relational.tabulated,
+    Topals.saved_as: topals,
     Shifted.saved_as: relational.shifted,
     Relational.saved_as: lambda standard, model: relational.related(model, standard),
 }

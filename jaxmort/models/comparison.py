@@ -73,7 +73,7 @@ def _table(fits: Mapping[str, Fit], level: str, columns: Mapping[str, np.ndarray
 
 def _common_kind(fits: Sequence[Solved], asked: str | None) -> str:
     """The kind of covariance that was asked for, or else that among the fits' own which assumes least."""
-    largest = max(fits, key=lambda each: each.problem.size)
+    largest = max(fits, key=lambda each: (bool(each.problem.options.random), each.problem.size))
     kind = largest.kind(asked or max((each.own_kind for each in fits), key=COVARIANCES.index))
     is_scaled(largest.problem, kind)  # refuses a kind that the loss lacks
     if kind == "sandwich" and not largest.problem.has_curvature:
@@ -143,7 +143,8 @@ def compare(laws: Sequence[Any] | Mapping[str, Any], data: Any = None, **options
 def _on_bound(null: Problem, full: Problem) -> list[str]:
     """The parameters of the full model that the null holds on the edge of their domain, or lacks with that effect."""
     free, held = null.space.coordinates.free, null.options.fixed
-    names = []
+    had = [name for names in null.options.random.values() for name in names or ()]
+    names = [f"sd({name})" for each in full.options.random.values() for name in each or () if name not in had]
     for name, p in zip(full.space.coordinates.free, full.space.parameters):
         declared = full.law.parameters.get(name, p)
         if name in held:
@@ -157,7 +158,7 @@ def _test(null: Solved, full: Solved, kind: str, gain: np.ndarray) -> tuple[np.n
     """By fit, the statistic and its p-value, from twice the `gain` in log-likelihood."""
     from scipy.special import chdtrc, fdtrc
 
-    problem, df = full.problem, full.problem.size - null.problem.size
+    problem, df = full.problem, full.parameters_used - null.parameters_used
     squares = problem.least_squares and problem.has_curvature
     if (kind == "model" and not squares) or not problem.has_curvature:
         return gain, chdtrc(df, gain)
@@ -198,7 +199,10 @@ def lr_test(
     _check_comparable(named)
     names, problems = list(named), [fit.solved.problem for fit in named.values()]
     columns = _columns(named, "converged", "n", "k", "loglik", "deviance")
-    converged, sizes, count = columns.pop("converged"), [problem.size for problem in problems], len(names)
+    if any(not fit.solved.counts_parameters for fit in named.values()):
+        raise InputError("a penalised or cohort fit has no whole number of parameters to test; use jm.compare")
+    sizes = [fit.solved.parameters_used for fit in named.values()]
+    converged, count = columns.pop("converged"), len(names)
     largest = one_of("choice of against=", against, ["largest", "next"]) == "largest"
     full = np.full(count, np.argmax(sizes)) if largest else np.minimum(np.arange(count) + 1, count - 1)
     tested = full != np.arange(count)

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jaxmort.inference import contradictions, open_groups
+from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
@@ -13,6 +14,7 @@ from jaxmort.problems import diagnosis
 from jaxmort.problems.defaults import suited
 from jaxmort.problems.gm_scale import with_scale
 from jaxmort.problems.intentions import warn_if_unintended
+from jaxmort.problems import diagnosis, pooled_search, pooling
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.resuming import in_stored_frame, runner_for
@@ -35,6 +37,7 @@ def fit(
     start: Mapping[str, float] | None = None,
     formulas: Mapping[str, str] | None = None,
     by: str | Sequence[str] | None = None,
+    random: str | Mapping[str, Sequence[str]] | None = None,
     covariance: str | None = None,
     search: int | None = None,
     max_iterations: int | None = None,
@@ -60,6 +63,8 @@ def fit(
         start: Starting values that replace those taken from the data.
         formulas: Covariates on parameters, such as `{"a": "sex"}`. The keys that they name are fitted jointly.
         by: The keys that get separate fits; by default all that no formula names.
+        random: A key over which the parameters vary as correlated normal effects, so that its populations borrow
+            strength from each other. `{"area": ["a"]}` names those that vary; the rest are shared.
         covariance: The variance that errors, bootstraps, tests and comparisons assume: `"model"`, or `"quasi"` or
             `"sandwich"` for overdispersion. By default `"model"`, but for sampling weights and losses on survivors.
         search: The least number of starts for each fit, or 1 for the first alone; by default `law.search`.
@@ -73,11 +78,13 @@ def fit(
         InputError: If the data or an option cannot be used.
     """
     given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
-    given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start}
+    given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start, "random": random}
     options = Options(**given, search=search, max_iterations=max_iterations)
-    law = get(law)
-    data = read(data)
-    problem = prepare(frozen(law), data, suited(with_scale(options, law, data), data, covariance))
+    law, data = get(law), read(data)
+    options = suited(with_scale(options, law, data), data, covariance)
+    if options.random:
+        return _fit_pooled(law, data, options, optimizer, executor, checkpoint, progress)
+    problem = prepare(frozen(law), data, options)
     warn_if_unintended(problem)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, optimizer=optimizer)
@@ -87,4 +94,20 @@ def fit(
     diagnosis.report(problem, result.solved.status)
     open_groups.warn_if_moved(result.solved)
     contradictions.of_counts(problem, solution, result.solved.own_kind)
+    return result
+
+
+def _fit_pooled(
+    law: Law, data: Any, options: Options, optimizer: Any, executor: Any, checkpoint: Any, progress: bool | None
+) -> Fit:
+    law = pooling.law_for_pooling(law, data, options)
+    problem = pooling.with_bounded_means(prepare(frozen(law), data, pooling.with_effects(law, data, options)))
+    warn_if_unintended(problem)
+    pooling.check_poolable(grouping := pooling.Grouping(problem), optimizer)
+    diagnosis.check_law(problem)
+    runner = runner_for(problem, "fit", executor, checkpoint, progress, (grouping.group_of,))
+    problem = in_stored_frame(problem, runner.checkpoint)
+    result = Fit(law, Pooled(problem, *pooled_search.solve_pools(pooling.Grouping(problem), runner)))
+    diagnosis.report(problem, result.solved.status)
+    result.solved.warn_if_contradicted("model")
     return result

@@ -200,8 +200,10 @@ def log_likelihood(
         given = with_defaults(law.name, names, params)
         data = _cells(problem, floating(jnp.asarray(deaths)), floating(jnp.asarray(exposure)))
         data["fixed"] = jnp.array([given[name] for name in names], float)
-        total = -objective.value(jnp.zeros(0), data) - jnp.sum(
-            jnp.where(data["weight"] > 0, objective.loss.constant(data["observed"], data["weight"]), 0)
+        total = (
+            objective.penalty(jnp.zeros(0), data).value
+            - objective.value(jnp.zeros(0), data)
+            - jnp.sum(jnp.where(data["weight"] > 0, objective.loss.constant(data["observed"], data["weight"]), 0))
         )
         return jnp.where(jnp.isnan(total), -np.inf, total)
 

@@ -8,13 +8,20 @@ import numpy as np
 from jaxmort.checks import number, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
+from jaxmort.data.keys import as_list
+from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import get
+from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import with_defaults
 from jaxmort.laws.relational import MODELS, related, shifted, tabulated
+from jaxmort.laws.topals import KNOTS_ALONE, default_knots, topals
 from jaxmort.readers.reading import read
+from jaxmort.remedies import option
 from jaxmort.results.fit_result import Fit
+
+_LAST_AGE = 125  # to which a graduated standard is tabulated for TOPALS
 
 
 def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
@@ -39,7 +46,8 @@ def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
     return law, {name: number(f"the standard's {name}", value) for name, value in values.items()}, origin
 
 
-def _table(source: Any, since: float | None) -> Law:
+def _table(source: Any, since: float | None) -> tuple[list[float], list[float], list[float] | None]:
+    """The edges and rates of a standard that is a table, and its deaths if it has counts."""
     data = read(source)
     if not isinstance(data, Data) or len(data) != 1:
         raise InputError("a standard table is one population's counts, rates or survivors; use data.select(...)")
@@ -54,31 +62,77 @@ def _table(source: Any, since: float | None) -> Law:
             f"the standard has no rate at age {edges[known[gaps[0]] + 1]:g}; graduate it with jm.fit first"
         )
     first = edges[known[0]] if since is None else since
-    return tabulated([float(first), *edges[known + 1].tolist()], hazards[known].tolist())
+    deaths = data.values["deaths"][0, known].tolist() if data.kind == "counts" else None
+    return [float(first), *edges[known + 1].tolist()], hazards[known].tolist(), deaths
 
 
-def relational(model: str, standard: Any, *, shifts: Sequence[str] | None = None, since: float | None = None) -> Law:
+def _by_year(law: Law, values: dict[str, float], origin: float, since: float) -> tuple[list[float], list[float], None]:
+    """A graduated standard as a table of single years, as far as it reaches."""
+    edges = np.append(since, np.arange(np.floor(since) + 1, _LAST_AGE + 1))
+    standard = frozen(shifted(law, values, origin, since, []))
+    hazards = np.diff(apply(_cumulative, standard, Batch({"x": edges}, {}))) / np.diff(edges)
+    count = int(np.argmin(np.append((hazards > 0) & (hazards < np.inf), False)))
+    if not count:
+        raise InputError(f"the standard has no positive rate at age {since:g}")
+    return edges[: count + 1].tolist(), hazards[:count].tolist(), None
+
+
+def _cumulative(standard: Law, data: Arrays) -> Any:
+    return standard.curves.cumulative({}, data["x"])
+
+
+def _topals(edges: list[float], hazards: list[float], deaths: list[float] | None, knots: Any) -> Law:
+    if min(hazards) <= 0:
+        raise InputError(
+            f"the standard's rate is 0 at age {edges[int(np.argmin(hazards))]:g}, and TOPALS needs its logarithm; "
+            "use a larger standard, add half a death to each age, or graduate it first"
+        )
+    ages = (
+        default_knots(KNOTS_ALONE, edges[0], edges[-2])
+        if knots is None
+        else [number("a knot", k) for k in as_list(knots)]
+    )
+    if len(ages) < 2 or (np.diff(ages) <= 0).any():
+        raise InputError(f"TOPALS needs at least two knots at rising ages, not {ages}; give " + option("knots"))
+    return topals(edges, hazards, ages, deaths, chosen=knots is not None)
+
+
+def relational(
+    model: str,
+    standard: Any,
+    *,
+    shifts: Sequence[str] | None = None,
+    since: float | None = None,
+    knots: Sequence[float] | None = None,
+) -> Law:
     """The law of a population that is tied to a standard, for use in `jm.fit`.
 
     Args:
-        model: `"proportional_hazards"` (parameter `g`), `"proportional_odds"` (`b`), `"brass"` (`alpha`, `beta`), or
+        model: `"proportional_hazards"` (parameter `g`), `"proportional_odds"` (`b`), `"brass"` (`alpha`, `beta`),
+            `"topals"` (the ratios `r0`, `r1`, `r10`, ... to the standard at the knots of a spline), or
             `"hannerz"`, which adds `delta_NAME` to some parameters of a graduated standard.
         standard: A fit to one population, a pair (law, dict of its parameters), or a table of one population.
         shifts: For `"hannerz"`, the parameters that shift; by default those of a0, a1, a2, a3 and alpha that exist.
         since: The age on which survival is conditional; by default the standard's origin or first age.
+        knots: For `"topals"`; by default ages 0, 1, 10, 20, 40, 70 and 99, and twice as many with random effects.
     """
-    one_of("relational model", model, [*MODELS, "hannerz"])
+    one_of("relational model", model, [*MODELS, "topals", "hannerz"])
     graduated, since = _graduated(standard), None if since is None else number("since", since)
     if shifts is not None and model != "hannerz":
         raise InputError(f"shifts= belongs to the hannerz model, not to {model}")
+    if knots is not None and model != "topals":
+        raise InputError(f"knots= belongs to the topals model, not to {model}")
     if graduated is None:
         if model == "hannerz":
             raise InputError(
                 "the hannerz model shifts the parameters of a law; give a fit or (law, parameters) as its standard"
             )
-        return related(model, _table(standard, since))
+        table = _table(standard, since)
+        return _topals(*table, knots) if model == "topals" else related(model, tabulated(*table[:2]))
     law, values, origin = graduated
     since = max(origin, law.curves.span[0] + origin) if since is None else since
+    if model == "topals":
+        return _topals(*_by_year(law, values, origin, since), knots)
     if model != "hannerz":
         return related(model, shifted(law, values, origin, since, []))
     usual = [name for name in ("a0", "a1", "a2", "a3", "alpha") if name in law.parameters]

@@ -8,7 +8,7 @@ from jaxmort.checks import one_of
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.anatomy import frailties, has_components
-from jaxmort.plots import curves, residuals, survival, trends
+from jaxmort.plots import curves, residuals, shrinkage, survival, trends
 from jaxmort.plots.selection import Selection
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
@@ -22,6 +22,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "parameters": trends.panels,
     "frailty": curves.frailty,
     "aging_rate": curves.aging_rate,
+    "pooling": shrinkage.funnel,
 }
 
 
@@ -59,6 +60,7 @@ def informative(fit: Fit) -> list[str]:
     everyone = Selection.of(fit)
     conditions = {
         "survival": not isinstance(fit.data, Data) or is_experiment(fit),
+        "pooling": bool(fit.solved.problem.options.random),
         "components": has_components(fit.law),
         "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
         "parameters": len(everyone) > 1 and fit.solved.problem.size > 0,

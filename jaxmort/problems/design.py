@@ -125,6 +125,8 @@ def design(free: Sequence[str], terms: Terms, groups: Groups | None, informative
         for count in np.unique(groups.padded_sizes):
             block = np.flatnonzero(groups.padded_sizes == count)
             for name, values in terms.matrices.items():
+                if terms.names[name] == [INTERCEPT]:  # which is orthonormal as it stands
+                    continue
                 own = np.flatnonzero(parameter_of == free.index(name))
                 result = _orthonormal(_triangle(values, informative, used, groups, block))
                 transform[np.ix_(block, own, own)], intercept[np.ix_(block, own)], redundant[np.ix_(block, own)] = (

@@ -34,7 +34,7 @@ def _first_line(error: Exception) -> str:
 
 def _parse(parameter: str, text: str) -> Any:
     """The columns of a plain sum, or else formulaic's formula."""
-    if columns := summed_columns(text):
+    if (columns := summed_columns(text)) is not None:
         return columns
     with collector_paused():
         from formulaic import Formula, SimpleFormula

@@ -31,6 +31,23 @@ def _fixed_value(name: str, value: Any) -> float | list[float]:
     return sorted(values)
 
 
+def _random(given: Any) -> dict[str, list[str] | None]:
+    """The key over which parameters vary, with their names or None for all."""
+    if not given:
+        return {}
+    given = (
+        given
+        if isinstance(given, Mapping)
+        else dict.fromkeys(_names(given) if isinstance(given, Iterable) else [given])
+    )
+    if len(given) > 1:
+        raise InputError(
+            f"parameters can vary over one key, not over {', '.join(map(str, given))}; name the others in a formula, "
+            "or join them into one column"
+        )
+    return {key: None if names is None else _names(names) for key, names in given.items()}
+
+
 @dataclass
 class Options:
     """See `jm.fit`."""
@@ -45,6 +62,7 @@ class Options:
     start: dict[str, float] = field(default_factory=dict)
     formulas: dict[str, str] = field(default_factory=dict)
     by: list[str] | None = None
+    random: dict[str, list[str] | None] = field(default_factory=dict)
     search: int | None = None
     max_iterations: int | None = None
     covariance: str = "model"
@@ -64,6 +82,7 @@ class Options:
             if not isinstance(formula, str):
                 raise InputError(f"the formula of {name} must be text, such as 'sex + year', not {formula!r}")
         self.by = None if self.by is None else _names(self.by)
+        self.random = _random(self.random)
         self.search = None if self.search is None else whole("search", self.search)
         self.max_iterations = None if self.max_iterations is None else whole("max_iterations", self.max_iterations)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 INTERCEPT = "Intercept"
+CONSTANT = "1"  # the formula of an intercept alone
 
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
@@ -53,5 +54,5 @@ def _is_factor(column: pd.Series) -> bool:
 
 def summed_columns(formula: str) -> list[str] | None:
     """The names that a formula adds up, or None if it does anything else."""
-    names = [name.strip() for name in formula.split("+")]
+    names = [name.strip() for name in formula.split("+") if name.strip() != CONSTANT]
     return list(dict.fromkeys(names)) if all(map(_NAME.fullmatch, names)) else None

@@ -75,7 +75,7 @@ def _check_span(law: Law, options: Options, arrays: Arrays) -> None:
 
 
 def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Index, Groups | None]:
-    by = [key for key in data.keys if key not in terms.variables]
+    by = [key for key in data.keys if key not in (*terms.variables, *options.random)]
     if options.by is not None:
         by = list(dict.fromkeys([*options.by, *options.swept]))
     if by == data.keys and not terms.names:
@@ -110,6 +110,12 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     if terms is None:
         terms = formulas.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
     index, groups = _fits(data, options, terms)
+
+    if law.curves.roughness and (groups or loss is None or not loss.counts or loss.pooled):
+        raise InputError(
+            "the penalty of TOPALS is made for the likelihood of one population's deaths by age; for several "
+            "populations in one fit, or for records, use " + option("random")
+        )
 
     schedule = None
     shared: Arrays

@@ -29,7 +29,7 @@ class Known:
 @contextmanager
 def standing_in(knowns: Sequence[Known], arguments: Sequence[Any]) -> Iterator[None]:
     """Let each of `knowns` give one of a kernel's arguments in place of its own values."""
-    token = _ARGUMENTS.set(dict(zip(knowns, arguments)))
+    token = _ARGUMENTS.set((_ARGUMENTS.get() or {}) | dict(zip(knowns, arguments)))
     try:
         yield
     finally:

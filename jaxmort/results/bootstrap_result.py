@@ -13,6 +13,7 @@ from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.inference.covariance import wald_limits
+from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.quantities import to_scale, values_of
 from jaxmort.inference.queries import Query
 from jaxmort.inference.refitting import Replicates, refit
@@ -45,7 +46,8 @@ class Bootstrap(Picklable):
     @cached_property
     def params(self) -> pd.DataFrame:
         """The parameters, a row per population and replicate; NaN for a replicate that failed."""
-        problem, populations = self.fit.solved.problem, self.fit.solved.populations
+        problem, solved = self.fit.solved.problem, self.fit.solved
+        populations = solved.replicated(solved.populations, self.refits)
         theta = self.refits.theta if problem.groups is None else populations.theta(self.refits.theta[populations.fit])
         index, fixed = self._index(populations.index), np.repeat(populations.rows["fixed"], self.replicates, axis=0)
         return frames.parameters(problem, theta.reshape(len(index), theta.shape[-1]), fixed, index)
@@ -126,11 +128,8 @@ class Bootstrap(Picklable):
 
     def _reduced(self, query: Query, reduce: Any, progress: bool | None) -> list[Any]:
         """`reduce(values by population, replicate and entry, populations)` for one chunk after another."""
-
-        def task(which: slice) -> Any:
-            return reduce(query.compute(values_of, self.refits.theta[query.populations.fit[which]], which), which)
-
-        return list(query.chunked(task, values_of, self.replicates, progress))
+        values = self.fit.solved.replicates(query, self.refits, self.seed)
+        return list(query.chunked(lambda which: reduce(values(which), which), values_of, self.replicates, progress))
 
 
 def _quantiles(values: np.ndarray, *probabilities: Any) -> list[np.ndarray]:
@@ -197,6 +196,12 @@ def bootstrap(
     """See `Fit.bootstrap`."""
     problem, data = fit.solved.problem, fit.data
     replicates, seed = whole("replicates", replicates), whole("seed", seed, 0)
+    if isinstance(fit.solved, Pooled):
+        if kind not in (None, "populations") or cluster is not None:
+            raise InputError("random effects are bootstrapped by their populations; use " + _kind("populations"))
+        settings: tuple[Any, ...] = replicates, seed, fit.solved.grouping.group_of, fit.solved.solution.theta
+        runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
+        return _reported(Bootstrap(fit, fit.solved.refit(replicates, seed, runner), seed, "populations"))
     default = "individuals" if isinstance(data, Records) else KIND_FOR[fit.solved.own_kind]
     kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
     if isinstance(data, Records):
@@ -221,11 +226,15 @@ def bootstrap(
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
     refits = refit(fit.solved, Scheme(kind, clusters), replicates, seed, runner)
-    tried = refits.status[fit.solved.converged]
+    return _reported(Bootstrap(fit, refits, seed, kind))
+
+
+def _reported(result: Bootstrap) -> Bootstrap:
+    tried = result.refits.status[result.fit.solved.converged]
     if failed := int(np.sum(~is_converged(tried))):
         warn(
             f"{failed:,} of {tried.size:,} replicates failed, and intervals leave them out: "
             f"{failures(tried)}. See " + feature("boot.stats") + ".",
             FitWarning,
         )
-    return Bootstrap(fit, refits, seed, kind)
+    return result

@@ -16,6 +16,8 @@ from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
 from jaxmort.inference import design_effects, queries
+from jaxmort.inference import queries
+from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
@@ -68,10 +70,17 @@ class Fit(Picklable):
             "estimate": estimate,
             "se": se,
             "z": z,
-            "p_value": covariances.p_values(self.solved.problem, kind, z),
+            "p_value": self.solved.p_values(kind, z),
         }
         index = product_index(self.solved.problem.index, query.labels)
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
+
+    @cached_property
+    def variation(self) -> pd.DataFrame:
+        """Of a fit with `random=`: each varying parameter's `sd` on the scale of its link, and its correlations."""
+        if not isinstance(self.solved, Pooled):
+            raise InputError("only random effects have a variation; fit with " + option("random"))
+        return self.solved.variation()
 
     def predict(self, quantity: QuantityName = "hazard", ages: Any = None, **options: Any) -> pd.DataFrame:
         """A quantity with a row per population and a column per age.
@@ -135,16 +144,15 @@ class Fit(Picklable):
         profile = one_of("method", method, ["delta", "profile"]) == "profile"
         if profile and not problem.has_curvature:
             raise InputError("a profile needs a likelihood or least squares; use " + feature("fit.bootstrap()"))
-        critical = covariances.critical_values(problem, kind, level)
+        if profile and not self.solved.has_profiles:
+            raise InputError("this model has no profile intervals; use the delta method, or " + feature("fit.bootstrap()"))
         query = self.solved.query(quantity, ages, **options)
+        critical = self.solved.critical_values(query, kind, level)
         estimate = self.solved.estimate(query)
-        widths = (
-            covariances.scaled_errors(query, estimate, self.solved.errors(query, kind))
-            * critical[query.populations.fit, None]
-        )
+        widths = covariances.scaled_errors(query, estimate, self.solved.errors(query, kind)) * critical[:, None]
         if not profile or not problem.size:
             return query.intervals(estimate, *covariances.wald_limits(query, estimate, widths))
-        rises = design_effects.of_quantity(self.solved, query, kind) * critical[query.populations.fit, None] ** 2 / 2
+        rises = design_effects.of_quantity(self.solved, query, kind) * critical[:, None] ** 2 / 2
         return query.intervals(estimate, *profile_limits(problem, query, self.solved.solution, estimate, widths, rises))
 
     def bootstrap(
@@ -253,4 +261,9 @@ class Fit(Picklable):
         table = self.coef if problem.terms.names else self.params
         if problem.terms.names and not key_names(problem.index):
             table = table.droplevel(0)
-        return joined("\n", [*lines, table.to_string(max_rows=12, float_format="{:.5g}".format)])
+        lines.append(table.to_string(max_rows=12, float_format="{:.5g}".format))
+        if isinstance(self.solved, Pooled):
+            grouping = self.solved.grouping
+            lines.append(f"variation over {grouping.key} ({len(grouping.index):,} populations)")
+            lines.append(self.variation.to_string(max_rows=12, max_cols=8, float_format="{:.3g}".format))
+        return joined("\n", lines)

@@ -16,12 +16,14 @@ from jaxmort import __version__
 from jaxmort.data.container import Data
 from jaxmort.data.records import COLUMNS, Records
 from jaxmort.engine.batches import Arrays
+from jaxmort.engine.effects import Effects, Spread
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
 from jaxmort.inference.cellwise import per_fit
+from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.solved import Solved
 from jaxmort.laws import recipes
@@ -30,6 +32,9 @@ from jaxmort.laws.law import Law
 from jaxmort.problems import formulas as formula_terms
 from jaxmort.problems.formulas import Terms
 from jaxmort.problems.options import Options
+from jaxmort.problems.plain_terms import CONSTANT, INTERCEPT
+from jaxmort.problems.pooled_search import Pooling
+from jaxmort.problems.pooling import with_bounded_means
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem, covariates
 from jaxmort.remedies import message_of
@@ -112,7 +117,12 @@ def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
         "terms": {"variables": problem.terms.variables, "names": problem.terms.names},
         "coordinates": dict(zip(problem.space.coordinates.free, problem.space.coordinates.scales)),
     }
+    if isinstance(fit.solved, Pooled):
+        for part, record in fit.solved.pooling._asdict().items():
+            arrays |= {f"{part}.{name}": values for name, values in record._asdict().items()}
     if isinstance(result, Bootstrap):
+        if result.refits.effects is not None:
+            arrays["bootstrap.effects"] = result.refits.effects
         meta["bootstrap"] = {"seed": result.seed, "kind": result.kind}
         arrays |= {"bootstrap.theta": result.refits.theta, "bootstrap.status": result.refits.status}
     target = Path(os.path.realpath(Path(path).expanduser()))  # a link stays, and the file behind it is replaced
@@ -148,6 +158,14 @@ def _with_encoders(problem: Problem, formulas: Mapping[str, str]) -> Problem:
     return replace(problem, terms=terms)
 
 
+def _solved(problem: Problem, solution: Solution, arrays: Arrays) -> Solved:
+    if not problem.options.random:
+        return Solved(problem, solution)
+    spread = Spread(*(arrays[f"spread.{name}"] for name in Spread._fields))
+    effects = Effects(*(arrays[f"effects.{name}"] for name in Effects._fields))
+    return Pooled(with_bounded_means(problem), solution, Pooling(spread, effects))
+
+
 def _restore(
     meta: dict[str, Any], arrays: Arrays, law: Law | None, formulas: Mapping[str, str] | None
 ) -> Fit | Bootstrap:
@@ -164,11 +182,18 @@ def _restore(
     solution = Solution(*(arrays[f"solution.{name}"] for name in Solution._fields))
     if solution.theta.shape != (len(problem.index), problem.size):
         raise ValueError("the estimates do not match the data")
+    if formulas or (problem.options.random and not terms.variables):
+        constant = {name: CONSTANT for name, columns in names.items() if columns == [INTERCEPT]}
+        problem = _with_encoders(problem, constant | dict(formulas or {}))
+    fit = Fit(model, _solved(problem, solution, arrays))
     if law is not None:
-        _check_law(problem, solution)
-    fit = Fit(model, Solved(_with_encoders(problem, formulas) if formulas else problem, solution))
+        _check_law(fit.solved.problem, solution)
     if "bootstrap" in meta:
-        return Bootstrap(fit, Replicates(arrays["bootstrap.theta"], arrays["bootstrap.status"]), **meta["bootstrap"])
+        return Bootstrap(
+            fit,
+            Replicates(arrays["bootstrap.theta"], arrays["bootstrap.status"], arrays.get("bootstrap.effects")),
+            **meta["bootstrap"],
+        )
     return fit
 
 

@@ -112,6 +112,7 @@ class CohortFit(Picklable):
             iterations=found.iterations * fitted,
             n=paths.n,
             k=found.k,
+            freedom=paths.n - found.k,
             loglik=found.loglik.sum(axis=1),
             deviance=2 * found.half_deviance.sum(axis=1),
             pearson=np.sum(found.pearson**2, axis=1),
