@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from jaxmort.laws.law import Law
     from jaxmort.lifetables.kaplan_meier import kaplan_meier, log_rank
     from jaxmort.lifetables.table import life_table
-    from jaxmort.models.cohorts.cohort_result import CohortFit
     from jaxmort.models.cohorts.hansen import fit_cohort_frailty
     from jaxmort.models.cohorts.period import period_effect
     from jaxmort.models.comparison import compare, lr_test
@@ -30,6 +29,7 @@ if TYPE_CHECKING:
     from jaxmort.models.standards import relational
     from jaxmort.readers.reading import read
     from jaxmort.results.bootstrap_result import Bootstrap
+    from jaxmort.results.cohort_result import CohortFit
     from jaxmort.results.fit_result import Fit
     from jaxmort.results.saving import load
 
@@ -37,7 +37,7 @@ __version__ = "0.1.0"
 
 _HOMES = {
     "Bootstrap": "results.bootstrap_result",
-    "CohortFit": "models.cohorts.cohort_result",
+    "CohortFit": "results.cohort_result",
     "Data": "data.container",
     "Fit": "results.fit_result",
     "HealthHistories": "models.simulation.histories",

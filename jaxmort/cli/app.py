@@ -12,6 +12,7 @@ import typer
 from jaxmort import __version__
 from jaxmort.cli import console, interrupts
 from jaxmort.cli.flags import (
+    Cohorts,
     Covariance,
     Experience,
     Model,
@@ -183,6 +184,28 @@ def survival(
     from jaxmort.cli.commands import survival_command
 
     return survival_command.run(source, output, between=between, strata=strata, since=since, level=level, plot=plot)
+
+
+@app.command(
+    epilog=_examples(
+        "cohorts --example denmark --cohorts --select cohort=1900-1920 --ages 60-98 --covariance quasi",
+        "cohorts hmd/ --cohorts --ages 0-89 --disaster-years 1918 --predict mean_frailty=50,80 --plot --out results",
+    )
+)
+@grouped
+def cohorts(
+    source: Source,
+    output: Output,
+    model: Cohorts,
+    uncertainty: Uncertainty,
+    running: Running,
+    plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
+) -> int:
+    """Fit Hansen's model of cohorts with frailty in a changing environment."""
+    from jaxmort.cli.commands import cohorts_command
+
+    with _caching(running):
+        return cohorts_command.run(source, output, model, uncertainty, running, plot)
 
 
 @app.command(epilog=_examples("laws", "laws heligman_pollard"))

@@ -36,7 +36,7 @@ class Estimates:
         elif self.method in _OF_FITS:
             raise InputError(f"--interval {self.method} uses no replicates, so it cannot go with --bootstrap")
         if flags.bootstrap_kind is not None:
-            one_of("kind of bootstrap", flags.bootstrap_kind, resampling.KINDS)
+            one_of("kind of bootstrap", flags.bootstrap_kind, [*resampling.KINDS, "populations"])
         self.requests = [request for text in flags.predict or () for request in _requests(text, flags, law)]
         for name in _TERMS:
             if getattr(flags, name) is not None and not any(name in options for *_, options in self.requests):

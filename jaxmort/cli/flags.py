@@ -83,6 +83,9 @@ class Model:
     fit_by: Annotated[
         Texts, option("--fit-by", "KEYS", "The keys that get separate fits; by default all that no formula names.")
     ] = None
+    random: Annotated[
+        Text, option("--random", "KEY[=NAMES]", "Let parameters vary over a key as random effects: area, or area=a,b.")
+    ] = None
     fixed: Annotated[
         Texts, option("--fixed", "NAME=VALUES", "Hold a parameter: b=0.1. Several values get a fit each. Repeatable.")
     ] = None
@@ -93,6 +96,30 @@ class Model:
     start: Annotated[Texts, option("--start", "NAME=VALUE", "A starting value. Repeatable.")] = None
     search: Annotated[int | None, option("--search", "N", "The least number of starts for each fit.")] = None
     max_iterations: Annotated[int | None, option("--max-iterations", "N", "The limit for each start.")] = None
+
+
+@dataclass(frozen=True)
+class Cohorts:
+    """How to fit the cohort model."""
+
+    baseline: Annotated[
+        Text, option("--baseline", "LAW", "A law for the baseline; by default a value for each age.")
+    ] = None
+    baseline_from: Annotated[
+        Path | None, option("--baseline-from", "FILE", "Take the baseline as known, from an earlier fit.npz.")
+    ] = None
+    period_data: Annotated[
+        Text,
+        option("--period-data", "FILES", "Period data for the period effect; with --cohorts, by default those read."),
+    ] = None
+    no_period_effect: Annotated[bool, option("--no-period-effect", None, "Take the period effect as constant.")] = False
+    disaster_years: Annotated[
+        Text, option("--disaster-years", "YEARS", "Estimate a disaster term in these years: 1918,1919.")
+    ] = None
+    loss: Annotated[Text, option("--loss", "NAME", "poisson (default for counts), log_rate (for rates), rate, ...")] = (
+        None
+    )
+    smoothing: Annotated[float, option("--smoothing", "WEIGHT", "The penalty on a free baseline's roughness.")] = 0
 
 
 @dataclass(frozen=True)

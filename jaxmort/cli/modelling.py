@@ -28,6 +28,11 @@ def built_law(text: str, model: Model) -> Law:
     return law if model.mixture is None else mixture(law, model.mixture)
 
 
+def _random(text: str | None) -> dict[str, list[str] | None]:
+    key, sign, names = (text or "").partition("=")
+    return {} if text is None else {key.strip(): notation.names([names]) if sign else None}
+
+
 def fit_options(source: Source, model: Model, covariance: str | None = None) -> dict[str, Any]:
     """The options that define a fit, checked as far as they can be before the data are read."""
     fixed = notation.assignments("--fixed", model.fixed, "b=0.1")
@@ -45,6 +50,7 @@ def fit_options(source: Source, model: Model, covariance: str | None = None) -> 
         "start": {name: notation.number("--start", text) for name, text in start.items()},
         "formulas": notation.assignments("--formula", model.formula, "a=sex"),
         "by": notation.names(model.fit_by) if model.fit_by else None,
+        "random": _random(model.random),
         "search": model.search,
         "max_iterations": model.max_iterations,
     } | ({} if covariance is None else {"covariance": covariance})

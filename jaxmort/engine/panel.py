@@ -1,4 +1,4 @@
-"""Many schedules fitted at once, with one coordinate per age in common and a few of each schedule's own."""
+"""Many schedules fitted at once, with some coordinates in common and a few of each schedule's own."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ from jaxmort.engine.stopping import TOLERANCE, noise_floor
 from jaxmort.losses import Loss
 from jaxmort.numerics import failure, slope
 
+_REACH = 3.0  # of a logarithm
+
 
 @dataclass(frozen=True)
 class Panel(Objective):
@@ -36,10 +38,10 @@ class Panel(Objective):
         return self.loss.scale(jnp.where(row["weight"] > 0, failure(rates) if self.in_q else rates, 0.5))
 
     def _split(self, theta: Array, data: Arrays) -> tuple[Array, Array, Arrays]:
-        count, ages = data["observed"].shape
+        count, common = len(data["observed"]), data["roughness"].shape[1]
         return (
-            theta[:ages],
-            theta[ages:].reshape(count, -1),
+            theta[:common],
+            theta[common:].reshape(count, -1),
             {name: data[name] for name in ("observed", "weight", *self.extra)},
         )
 
@@ -52,9 +54,12 @@ class Panel(Objective):
         )
         return fitted, by_common, by_own
 
+    def fitted(self, theta: Array, data: Arrays) -> Array:
+        """By schedule and age, on the loss's scale."""
+        return jax.vmap(self._fitted, (None, 0, 0))(*self._split(theta, data))
+
     def value(self, theta: Array, data: Arrays) -> Array:
-        common, own, rows = self._split(theta, data)
-        fitted = jax.vmap(self._fitted, (None, 0, 0))(common, own, rows)
+        common, fitted = self._split(theta, data)[0], self.fitted(theta, data)
         return (
             jnp.sum(self.loss.half_deviance(fitted, data["observed"], data["weight"], 0.0))
             + jnp.sum((data["roughness"] @ common) ** 2) / 2
@@ -82,7 +87,7 @@ class Panel(Objective):
         return ByCell(half, loglik, pearson, by_theta * score[..., None], by_theta * root[..., None])
 
 
-def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) -> Progress:
+def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int, reach: Any = _REACH) -> Progress:
     """The ends of panels with a row each. `rows` also hold `lower` and `upper`."""
     observed, weight = rows["observed"], rows["weight"]
     total = np.sum(observed if panel.loss.counts else weight * observed**2, axis=(1, 2))
@@ -90,10 +95,15 @@ def solve(panel: Panel, rows: Arrays, theta: np.ndarray, max_iterations: int) ->
         "floor": noise_floor(panel.loss.counts, total),
         "per_cell": 1 / np.maximum(np.count_nonzero(weight, axis=(1, 2)), 1),
     }
-    batch = Batch(rows | scales, {"reach": np.full(theta.shape[1], 3.0)})
-    _, count, ages = observed.shape
+    batch = Batch(rows | scales, {"reach": np.full(theta.shape[1], reach)})
+    count, common = observed.shape[1], rows["roughness"].shape[2]
     return minimise(
-        BlockScoring((count, (theta.shape[1] - ages) // count, ages)), panel, batch, theta, TOLERANCE, max_iterations
+        BlockScoring((count, (theta.shape[1] - common) // count, common)),
+        panel,
+        batch,
+        theta,
+        TOLERANCE,
+        max_iterations,
     )
 
 

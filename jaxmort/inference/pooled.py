@@ -7,11 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import one_of
-from jaxmort.inference import contradictions
-from jaxmort.problems.options import COVARIANCES
-from jaxmort.remedies import option
-from jaxmort.checks import confidence_level
+from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.keys import key_frame, key_names, product_index
 from jaxmort.engine.bordered import Bordered
 from jaxmort.engine.effects import Spread
@@ -21,15 +17,17 @@ from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
-from jaxmort.inference import queries, standard_noise
+from jaxmort.inference import contradictions, queries, standard_noise
 from jaxmort.inference.populations import Offsets, Populations, fitted_populations, new_populations
 from jaxmort.inference.quantities import Coefficients, Parameters, gradients_of
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.resampling import rewound, stream_keys
 from jaxmort.inference.solved import Solved
+from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.pooled_search import Pooling, pool_of, runner_of_pools
 from jaxmort.problems.pooling import Grouping, only_model_covariance
 from jaxmort.problems.problem import Problem
+from jaxmort.remedies import option
 
 _RUN = 16  # replicates in a task
 

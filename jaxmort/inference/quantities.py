@@ -119,6 +119,9 @@ KINDS = {
     "mean_frailty": Kind(_of_age(anatomy.mean_frailty), "log"),
     "baseline_hazard": Kind(_of_age(anatomy.baseline_hazard), "log"),
     "frailty_cdf": Kind(lambda c, p, d: anatomy.frailty_cdf(c.law, p, d["x"], d["frailty"]), "logit", ("frailty",)),
+    "frailty_density": Kind(
+        lambda c, p, d: anatomy.frailty_density(c.law, p, d["x"], d["frailty"]), "log", ("frailty",)
+    ),
     "component_hazard": Kind(_component(anatomy.component_hazards), "log", ("component",)),
     "component_share": Kind(_component(anatomy.component_shares), "logit", ("component",)),
     "life_expectancy": Kind(
@@ -153,7 +156,10 @@ class Curve:
 
     def values(self, data: Arrays) -> Array:
         p = self.coordinates.for_law(list(data["theta"]), data)
-        at, p = KINDS[self.name].function, {name: p[name] for name in self.law.parameters}
+        return self.at_ages(KINDS[self.name].function, {name: p[name] for name in self.law.parameters}, data)
+
+    def at_ages(self, at: Callable[["Curve", Params, Arrays], Array], p: Params, data: Arrays) -> Array:
+        """The function of a `Kind` at each age."""
         cells = {name: data[name] for name in BY_AGE if name in data}
         closed = replace(self, layout=replace(self.layout, open=False))
         result = jax.vmap(lambda cell: at(closed, p, data | cell))(cells)

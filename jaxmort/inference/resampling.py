@@ -8,7 +8,7 @@ import hashlib
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,17 +92,19 @@ class Sampler(NamedTuple):
     Attributes:
         counts: For `observed` under least squares, the data of the block's members, padded as in the batch.
         clusters, people: For `individuals`, each record's cluster and its number of people, by fit.
+        known: The fitted cells, of an objective that is neither one schedule nor a joint fit.
     """
 
     kind: str
     loss: Loss | None
-    objective: Schedule | Joint
+    objective: Any
     batch: Batch
     solution: Solution
     dispersion: np.ndarray
-    counts: Data | None
-    clusters: np.ndarray | None
-    people: np.ndarray | None
+    counts: Data | None = None
+    clusters: np.ndarray | None = None
+    people: np.ndarray | None = None
+    known: draws.FittedCells | None = None
 
     @classmethod
     def of(cls, problem: Problem, solution: Solution, scheme: Scheme, fits: np.ndarray) -> "Sampler":
@@ -125,7 +127,7 @@ class Sampler(NamedTuple):
         if self.kind == "wild" and self.loss.target == "cumulative":
             found = contributions_in(self.objective, self.batch.plus(theta=self.solution.theta))
             return partial(_wild_steps, found.observed, Steps.of(self.loss, found, self.solution.variances[:, 1]))
-        cells = self._fitted_cells()
+        cells = self.known or self._fitted_cells()
         if self.loss.family == "poisson" and self.kind in ("parametric", "observed"):
             # The usual case needs no choice of cells: a mean of 0 takes nothing from the stream.
             means = cells.observed if self.kind == "observed" else cells.fitted * cells.weight

@@ -12,9 +12,8 @@ from jaxmort.checks import one_of
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status, is_converged
-from jaxmort.inference import contradictions, queries
+from jaxmort.inference import contradictions, queries, standard_noise
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference import queries, standard_noise
 from jaxmort.inference.populations import Populations, fitted_populations, new_populations
 from jaxmort.inference.quantities import from_scale, gradients_of, to_scale, values_of
 from jaxmort.problems.options import COVARIANCES
@@ -80,6 +79,10 @@ class Solved:
     def bounds_reached(self) -> pd.DataFrame:
         """By fit, a column for all that can lie on a bound."""
         return pd.DataFrame(self.at_bound, columns=pd.Index(self.problem.space.coordinates.free, dtype=object))
+
+    def left_open(self) -> pd.DataFrame:
+        """By fit, a column for all that can be undetermined."""
+        return pd.DataFrame(self.undetermined, columns=pd.Index(self.problem.space.coordinates.free, dtype=object))
 
     def only(self, rows: np.ndarray) -> "Solved":
         """The same fits with results for some of the populations alone. It shares the original's arrays."""

@@ -3,8 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import gammainc
+from jax.scipy.special import gammainc, gammaln, xlogy
 
 from jaxmort.errors import InputError
 from jaxmort.laws.forms import Frailty, Mixture, Sum
@@ -14,6 +15,8 @@ from jaxmort.laws.law import Law
 from jaxmort.laws.mixtures import discrete_components, initial_shares, is_discrete, surviving
 from jaxmort.numerics import slope
 from jaxmort.remedies import feature
+
+_LEAST_VARIANCE = 1e-6
 
 
 def frailties(law: Law, p: Params | None = None) -> list[tuple[Frailty, Params]]:
@@ -52,13 +55,33 @@ def mean_frailty(law: Law, p: Params, x: Array) -> Array:
     return jnp.where((cumulative == 0) & (value < 1), jnp.inf, mean) if distribution == "positive_stable" else mean
 
 
-def frailty_cdf(law: Law, p: Params, x: Array, z: Array) -> Array:
-    """The share of the survivors whose frailty is at most z."""
+def gamma_cdf(sigma2: Any, cumulative: Array, z: Array) -> Array:
+    """Of the survivors' frailty after a baseline's `cumulative` hazard. It began with mean 1 and variance `sigma2`."""
+    shape = 1 / jnp.maximum(sigma2, _LEAST_VARIANCE)
+    return jnp.where(sigma2 > 0, gammainc(shape, z * (shape + cumulative)), z >= 1)
+
+
+def gamma_density(sigma2: Any, cumulative: Array, z: Array) -> Array:
+    """The density of `gamma_cdf`. Without variance there is none."""
+    shape = 1 / jnp.where(sigma2 > 0, sigma2, np.nan)
+    rate = shape + cumulative
+    return rate * jnp.exp(xlogy(shape - 1, rate * z) - rate * z - gammaln(shape))
+
+
+def _of_gamma(law: Law, p: Params, x: Array) -> tuple[Any, Array]:
     distribution, sigma2, cumulative = _frailty(law, p, x)
     if distribution != "gamma":
-        raise InputError(f"frailty_cdf is known for gamma frailty only, not {distribution}")
-    shape = 1 / jnp.maximum(sigma2, 1e-6)
-    return jnp.where(sigma2 > 0, gammainc(shape, z * (shape + cumulative)), z >= 1)
+        raise InputError(f"the survivors' distribution is known for gamma frailty only, not {distribution}")
+    return sigma2, cumulative
+
+
+def frailty_cdf(law: Law, p: Params, x: Array, z: Array) -> Array:
+    """The share of the survivors whose frailty is at most z."""
+    return gamma_cdf(*_of_gamma(law, p, x), z)
+
+
+def frailty_density(law: Law, p: Params, x: Array, z: Array) -> Array:
+    return gamma_density(*_of_gamma(law, p, x), z)
 
 
 def baseline_hazard(law: Law, p: Params, x: Array) -> Array:

@@ -57,7 +57,9 @@ def _check_comparable(fits: Mapping[str, Any]) -> None:
                 f"{first} and {name} do not have the same populations in each fit; use the same data and by="
             )
         pairs = zip(_observations(model), _observations(problem))
-        if not all(a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=1e-12, equal_nan=True) for a, b in pairs):
+        if (problem.n != model.n).any() or not all(
+            a.shape == b.shape and np.allclose(a, b, rtol=1e-12, atol=1e-12, equal_nan=True) for a, b in pairs
+        ):
             raise InputError(f"{first} and {name} were fitted to different cells; use the same data and ages=")
 
 
@@ -78,6 +80,8 @@ def _common_kind(fits: Sequence[Solved], asked: str | None) -> str:
     is_scaled(largest.problem, kind)  # refuses a kind that the loss lacks
     if kind == "sandwich" and not largest.problem.has_curvature:
         raise InputError("the absolute loss has no sandwich covariance; use " + option("covariance", "model"))
+    if kind == "sandwich" and not all(each.counts_parameters for each in fits):
+        raise InputError("penalised and cohort fits are compared under " + option("covariance", "model", "quasi"))
     return kind
 
 

@@ -15,6 +15,7 @@ from jaxmort.data.survival_curves import Lives, rows_by_group
 from jaxmort.data.vocabulary import is_term, plain, sexes_among
 from jaxmort.errors import DataWarning, InputError, quietly, unknown, warn
 from jaxmort.inference import expected_deaths, graduation_tests
+from jaxmort.inference.cohort_solved import CohortSolved
 from jaxmort.inference.expected_deaths import Tally
 from jaxmort.inference.queries import ages_index
 from jaxmort.inference.solved import Solved
@@ -130,6 +131,8 @@ class _Study:
             span = records.entry.min(), records.exit.max()
             self.edges = expected_deaths.record_edges(records) if bands is None else _bands(bands, *span)
             self.cut = next(iter(self.edges[Lives.of(records).cut_by(self.edges)]), None)
+        if any(isinstance(basis, CohortSolved) for basis, _ in self.bases):
+            raise InputError("a cohort fit is no graduation; judge it by its residuals, or compare it with a standard")
         if len(self.index) * len(self.edges) > limits.CELLS // 10:
             raise InputError(f"{len(self.index):,} groups by {len(self.edges) - 1:,} ages are too many; take fewer")
 

@@ -10,11 +10,10 @@ from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
-from jaxmort.problems import diagnosis
+from jaxmort.problems import diagnosis, pooled_search, pooling
 from jaxmort.problems.defaults import suited
 from jaxmort.problems.gm_scale import with_scale
 from jaxmort.problems.intentions import warn_if_unintended
-from jaxmort.problems import diagnosis, pooled_search, pooling
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.resuming import in_stored_frame, runner_for
@@ -102,8 +101,8 @@ def _fit_pooled(
 ) -> Fit:
     law = pooling.law_for_pooling(law, data, options)
     problem = pooling.with_bounded_means(prepare(frozen(law), data, pooling.with_effects(law, data, options)))
-    warn_if_unintended(problem)
     pooling.check_poolable(grouping := pooling.Grouping(problem), optimizer)
+    warn_if_unintended(problem)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, (grouping.group_of,))
     problem = in_stored_frame(problem, runner.checkpoint)

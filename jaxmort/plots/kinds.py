@@ -11,6 +11,7 @@ from jaxmort.laws.anatomy import frailties, has_components
 from jaxmort.plots import curves, residuals, shrinkage, survival, trends
 from jaxmort.plots.selection import Selection
 from jaxmort.results.bootstrap_result import Bootstrap
+from jaxmort.results.cohort_result import CohortFit
 from jaxmort.results.fit_result import Fit
 
 KINDS: dict[str, Callable[..., Any]] = {
@@ -64,6 +65,6 @@ def informative(fit: Fit) -> list[str]:
         "components": has_components(fit.law),
         "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
         "parameters": len(everyone) > 1 and fit.solved.problem.size > 0,
-        "frailty": len(frailties(fit.law)) == 1,
+        "frailty": len(frailties(fit.law)) == 1 or isinstance(fit, CohortFit),
     }
     return [kind for kind in KINDS if conditions.get(kind, True)]

@@ -12,6 +12,7 @@ from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
+from jaxmort.inference.cohort_solved import CohortSolved
 from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.quantities import to_scale, values_of
@@ -225,6 +226,8 @@ def bootstrap(
     clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
+    if isinstance(fit.solved, CohortSolved):
+        return _reported(Bootstrap(fit, fit.solved.refit(kind, replicates, seed, runner), seed, kind))
     refits = refit(fit.solved, Scheme(kind, clusters), replicates, seed, runner)
     return _reported(Bootstrap(fit, refits, seed, kind))
 

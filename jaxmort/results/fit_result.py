@@ -16,13 +16,12 @@ from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
 from jaxmort.inference import design_effects, queries
-from jaxmort.inference import queries
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law, counted_from
-from jaxmort.remedies import feature, joined
+from jaxmort.remedies import feature, joined, option
 from jaxmort.results import frames
 from jaxmort.results.pickling import Picklable
 
@@ -87,7 +86,8 @@ class Fit(Picklable):
 
         Args:
             quantity: `hazard`, `cumulative_hazard`, `survival`, `density`, `qx`, `mx`, `aging_rate`, `mean_frailty`,
-                `baseline_hazard`, `frailty_cdf`, `component_hazard` or `component_share` at each age;
+                `baseline_hazard`, `frailty_cdf`, `frailty_density`,
+                `component_hazard` or `component_share` at each age;
                 `life_expectancy`, `lifespan_disparity`, `median_age_at_death`, `modal_age_at_death`,
                 `lowest_mortality_age`, `annuity` or `annuity_due` of those alive at each age; `params`; or a
                 `jax.numpy` function of a dict of parameters, and of the ages if they are given.
@@ -95,7 +95,7 @@ class Fit(Picklable):
             **options: `width` for `qx` and `mx`; `until`, a last age; `interest`, a yearly rate; `frequency`, the
                 payments a year (in arrears for `annuity`, which is otherwise continuous); `deferment`, the years until
                 they start; `frailty`, the value
-                for `frailty_cdf`; `component`, counted from 1; `new`, a table of covariates for a joint fit.
+                for its cdf or density; `component`, counted from 1; `new`, a table of covariates for a joint fit.
         """
         if quantity in ("component_hazard", "component_share") and options.get("component") is None:
             numbers = range(1, len(component_names(self.law)) + 1)
@@ -145,7 +145,9 @@ class Fit(Picklable):
         if profile and not problem.has_curvature:
             raise InputError("a profile needs a likelihood or least squares; use " + feature("fit.bootstrap()"))
         if profile and not self.solved.has_profiles:
-            raise InputError("this model has no profile intervals; use the delta method, or " + feature("fit.bootstrap()"))
+            raise InputError(
+                "this model has no profile intervals; use the delta method, or " + feature("fit.bootstrap()")
+            )
         query = self.solved.query(quantity, ages, **options)
         critical = self.solved.critical_values(query, kind, level)
         estimate = self.solved.estimate(query)
@@ -175,6 +177,7 @@ class Fit(Picklable):
                 `"residual"`, for `"quasi"`, resamples deviance residuals; `"wild"`, for `"sandwich"`, gives each cell
                 noise of the size of its own residual; `"observed"` draws around the observed deaths; `"individuals"`
                 resamples records, and is the only kind for them.
+                A fit with random effects has only `"populations"`, which weights them at random.
             cluster: For records, a column whose rows are resampled together, such as a person's spells.
             executor, checkpoint, progress: As for `jm.fit`.
         """

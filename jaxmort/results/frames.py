@@ -79,7 +79,6 @@ def stats_table(
 
 def stats(solved: Solved) -> pd.DataFrame:
     problem, solution = solved.problem, solved.solution
-    names = pd.Index(problem.space.coordinates.free, dtype=object)
     return stats_table(
         problem.index,
         problem.loss,
@@ -93,7 +92,7 @@ def stats(solved: Solved) -> pd.DataFrame:
         pearson=solution.pearson,
         left_out=problem.left_out,
         at_bound=solved.bounds_reached(),
-        undetermined=pd.DataFrame(solved.undetermined, columns=names),
+        undetermined=solved.left_open(),
         people=problem.sample_size,
     )
 

@@ -5,7 +5,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +23,7 @@ from jaxmort.engine.status import is_converged
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
 from jaxmort.inference.cellwise import per_fit
+from jaxmort.inference.cohort_solved import CohortSolved, End
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.solved import Solved
@@ -30,6 +31,8 @@ from jaxmort.laws import recipes
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
 from jaxmort.problems import formulas as formula_terms
+from jaxmort.problems.cohort_model import Settings, pose
+from jaxmort.problems.cohort_paths import Paths
 from jaxmort.problems.formulas import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.plain_terms import CONSTANT, INTERCEPT
@@ -39,6 +42,7 @@ from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem, covariates
 from jaxmort.remedies import message_of
 from jaxmort.results.bootstrap_result import Bootstrap
+from jaxmort.results.cohort_result import CohortFit
 from jaxmort.results.fit_result import Fit
 from jaxmort.results.stored_labels import decoded, encoded
 
@@ -95,22 +99,43 @@ def _get_data(meta: dict[str, Any], arrays: Arrays) -> Data | Records:
     if "values" in meta:
         extra = _get_frame(meta["covariates"], "covariates", arrays, len(index)).set_axis(index)
         return Data(index, arrays["edges"], {name: arrays[f"values.{name}"] for name in meta["values"]}, extra)
-    fields = {name: arrays[f"records.{name}"] for name in _RECORD_FIELDS if f"records.{name}" in arrays}
-    extra = _get_frame(meta["covariates"], "covariates", arrays, len(fields["exit"]))
-    return Records(index, covariates=extra, unit=meta.get("unit"), **fields)
+    columns = {name: arrays[f"records.{name}"] for name in _RECORD_FIELDS if f"records.{name}" in arrays}
+    extra = _get_frame(meta["covariates"], "covariates", arrays, len(columns["exit"]))
+    return Records(index, covariates=extra, unit=meta.get("unit"), **columns)
 
 
-def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
-    """Write a fit, or a bootstrap with its fit."""
-    fit = result.fit if isinstance(result, Bootstrap) else result
+def _put_cohorts(fit: CohortFit, arrays: Arrays) -> dict[str, Any]:
+    study = fit.solved.study
+    arrays |= {f"paths.{name}": values for name, values in vars(study.paths).items()}
+    arrays |= {f"end.{name}": values for name, values in fit.solved.end._asdict().items()}
+    law = None if fit.baseline_law is None else recipes.describe(fit.baseline_law)
+    return {
+        "cohorts": asdict(study.settings),
+        "law": law,
+        "data": _put_data(study.data, arrays),
+        "deviance": fit.stats["deviance"].sum(),
+    }
+
+
+def _get_cohorts(meta: dict[str, Any], arrays: Arrays, law: Law | None) -> CohortFit:
+    data, paths = _get_data(meta["data"], arrays), Paths(*(arrays[f"paths.{each.name}"] for each in fields(Paths)))
+    assert isinstance(data, Data)
+    model = meta["law"] and (law or recipes.rebuild(meta["law"]))
+    study = pose(data, paths, Settings(**meta["cohorts"]), model and frozen(model))
+    end = End(*(arrays[f"end.{name}"] for name in End._fields))
+    fit = CohortFit(model, CohortSolved(study, end)) if end.theta.shape == study.start.shape else None
+    if fit is None or not np.isclose(fit.stats["deviance"].sum(), meta["deviance"], rtol=1e-6):
+        raise InputError("its baseline does not give the saved deviance; is law= the one that the fit was made with?")
+    return fit
+
+
+def _put_fit(fit: Fit, arrays: Arrays) -> dict[str, Any]:
     problem = fit.solved.problem
-    arrays = {f"solution.{name}": values for name, values in fit.solved.solution._asdict().items()}
+    arrays |= {f"solution.{name}": values for name, values in fit.solved.solution._asdict().items()}
     arrays |= {f"terms.{i}": values for i, values in enumerate(problem.terms.matrices.values())}
     if problem.terms.names:
         arrays["transform"] = problem.design.transform
     meta = {
-        "format": FORMAT,
-        "jaxmort": __version__,
         "law": recipes.describe(fit.law),
         "options": asdict(problem.options),
         "data": _put_data(problem.source, arrays),
@@ -120,6 +145,14 @@ def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
     if isinstance(fit.solved, Pooled):
         for part, record in fit.solved.pooling._asdict().items():
             arrays |= {f"{part}.{name}": values for name, values in record._asdict().items()}
+    return meta
+
+
+def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
+    """Write a fit, or a bootstrap with its fit."""
+    fit, arrays = result.fit if isinstance(result, Bootstrap) else result, Arrays()
+    meta = {"format": FORMAT, "jaxmort": __version__}
+    meta |= _put_cohorts(fit, arrays) if isinstance(fit, CohortFit) else _put_fit(fit, arrays)
     if isinstance(result, Bootstrap):
         if result.refits.effects is not None:
             arrays["bootstrap.effects"] = result.refits.effects
@@ -166,9 +199,7 @@ def _solved(problem: Problem, solution: Solution, arrays: Arrays) -> Solved:
     return Pooled(with_bounded_means(problem), solution, Pooling(spread, effects))
 
 
-def _restore(
-    meta: dict[str, Any], arrays: Arrays, law: Law | None, formulas: Mapping[str, str] | None
-) -> Fit | Bootstrap:
+def _get_fit(meta: dict[str, Any], arrays: Arrays, law: Law | None, formulas: Mapping[str, str] | None) -> Fit:
     names = meta["terms"]["names"]
     terms = Terms(meta["terms"]["variables"], names, {name: arrays[f"terms.{i}"] for i, name in enumerate(names)}, None)
     model = law or recipes.rebuild(meta["law"])
@@ -188,6 +219,13 @@ def _restore(
     fit = Fit(model, _solved(problem, solution, arrays))
     if law is not None:
         _check_law(fit.solved.problem, solution)
+    return fit
+
+
+def _restore(
+    meta: dict[str, Any], arrays: Arrays, law: Law | None, formulas: Mapping[str, str] | None
+) -> Fit | Bootstrap:
+    fit = _get_cohorts(meta, arrays, law) if "cohorts" in meta else _get_fit(meta, arrays, law, formulas)
     if "bootstrap" in meta:
         return Bootstrap(
             fit,
@@ -198,7 +236,7 @@ def _restore(
 
 
 def load(path: str | os.PathLike[str], *, law: Law | None = None, formulas: Mapping[str, str] | None = None) -> Any:
-    """Read a `Fit` or a `Bootstrap` that `save` wrote. A bootstrap's fit is its `.fit`.
+    """Read a `Fit`, a `CohortFit` or a `Bootstrap` that `save` wrote. A bootstrap's fit is its `.fit`.
 
     Args:
         path: The file.

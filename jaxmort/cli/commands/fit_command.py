@@ -21,11 +21,11 @@ from jaxmort.readers.reading import read
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
-_TABLES = (
+TABLES = (
     *("params", "se", "stats", "intervals", "coef", "coef_intervals", "predictions", "bootstrap_se"),
-    *("expected", "tests", "standard_expected", "standard_tests"),
+    *("variation", "expected", "tests", "standard_expected", "standard_tests"),
 )
-_FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
+FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
 _FEW = 12  # rows that a summary shows in full
 
@@ -35,6 +35,8 @@ def _tables(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, joint: 
     tables = {"params": fit.params, "se": fit.se, "stats": fit.stats, "intervals": estimates.of(result, "params")}
     if joint:
         tables |= {"coef": fit.coef, "coef_intervals": estimates.of(result, "coef")}
+    if fit.solved.problem.options.random:
+        tables["variation"] = fit.variation
     if estimates.requests:
         tables["predictions"] = estimates.predictions(result)
     if bootstrap is not None:
@@ -89,24 +91,39 @@ def run(
         raise InputError("--plot writes files, so it needs --out DIR")
     if not (experience.tests or experience.standard) and (idle := given(experience)):
         raise InputError(f"{idle[0]} needs --tests or --standard")
-    folder, law = Folder.of(output, source, _TABLES, _FILES), modelling.built_law(name, model)
+    folder, law = Folder.of(output, source, TABLES, FILES), modelling.built_law(name, model)
     options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
-    data, bootstrap = inputs.load(source), None
+    data = inputs.load(source)
     standard = None if experience.standard is None else read(experience.standard)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
         fit = fit_law(law, data, **options, **where)
-        some = fit.stats["converged"].any()
         study = _experience(fit, experience, standard)
-        if flags.bootstrap and some:
-            estimates.rehearse(fit)
-            bootstrap = fit.bootstrap(
-                flags.bootstrap, seed=flags.seed, kind=flags.bootstrap_kind, cluster=flags.cluster, **where
-            )
-    if not some:  # there are no replicates either
+        bootstrap = bootstrapped(fit, flags, estimates, where)
+    return report(fit, bootstrap, estimates, study, folder, plot)
+
+
+def bootstrapped(fit: Fit, flags: Uncertainty, estimates: Estimates, where: dict[str, Any]) -> Bootstrap | None:
+    """The replicates that were asked for, unless no fit converged."""
+    if not (flags.bootstrap and fit.stats["converged"].any()):
+        return None
+    estimates.rehearse(fit)
+    return fit.bootstrap(flags.bootstrap, seed=flags.seed, kind=flags.bootstrap_kind, cluster=flags.cluster, **where)
+
+
+def report(
+    fit: Fit,
+    bootstrap: Bootstrap | None,
+    estimates: Estimates,
+    more: dict[str, pd.DataFrame],
+    folder: Folder | None,
+    plot: bool,
+) -> int:
+    """Show and write a fit's results with some `more` tables, and give the exit status."""
+    if not (some := fit.stats["converged"].any()):  # there are no replicates either
         estimates.method = "delta"
-    tables = _tables(fit, bootstrap, estimates, joint=bool(options["formulas"])) | study
+    tables = _tables(fit, bootstrap, estimates, joint=bool(fit.solved.problem.terms.names)) | more
     summary = _summary(fit, bootstrap, estimates, tables)
     if folder is not None:
         with folder.writing(tables) as scratch:

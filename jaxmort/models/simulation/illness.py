@@ -153,6 +153,22 @@ def simulate_illness(
         InputError: If a rate is negative, probabilities do not sum to 1, or another argument cannot be used.
     """
     populations = of_law(law, params, origin, until, cohort, period_effect, disaster)
+    given = {"onset": onset, "recovery": recovery, "diagnoses": diagnoses, "causes": causes}
+    return histories_of(populations, lives, **given, strength=strength, seed=seed)
+
+
+def histories_of(
+    populations: Scenario,
+    lives: int,
+    *,
+    onset: Any,
+    recovery: Any = 0,
+    diagnoses: Mapping[str, float] | None = None,
+    causes: Mapping[str, Any] | None = None,
+    strength: float = 1,
+    seed: int = 0,
+) -> HealthHistories:
+    """See `simulate_illness`."""
     (lives, seed), strength = checked(lives, seed), number("strength", strength)
     if strength:
         _check_frailty(populations)

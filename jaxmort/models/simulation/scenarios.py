@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxmort.checks import number
 from jaxmort.data import environment
-from jaxmort.data.keys import UNKEYED, describe, index_rows, key_frame, subset
+from jaxmort.data.keys import UNKEYED, describe, index_rows, key_frame
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import get
@@ -17,7 +17,6 @@ from jaxmort.laws.freezing import frozen
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import with_defaults
-from jaxmort.models.cohorts.closed_forms import Curves
 from jaxmort.models.simulation.terms import Kind, terms, thresholds
 
 SPAN = 150  # the years for which lives are followed by default
@@ -162,17 +161,3 @@ def of_law(
 
     kinds = tuple(term.kind for term in terms(model, values(0)))
     return Scenario(index, kinds, np.clip(np.append(ages, end), start, end), disaster is not None, build)
-
-
-def of_cohorts(index: pd.Index, curves: Curves, mean: np.ndarray, ends: np.ndarray) -> Scenario:
-    """The fitted cohorts of a cohort model, each up to its age in `ends`."""
-    fitted = np.flatnonzero(np.isfinite(mean))
-
-    def build(position: int) -> Population:
-        row = fitted[position]
-        lived = (curves.ages >= curves.start[row]) & (curves.ages < ends[row])
-        steps = np.stack([curves.level[row, lived], curves.disaster[row, lived]])
-        return Population(np.append(curves.ages[lived], ends[row]), steps, curves.sigma2[row], np.empty(0), mean[row])
-
-    edges = np.append(curves.ages, curves.ages[-1] + 1.0)
-    return Scenario(subset(index, fitted), (Kind(0, "gamma"),), edges, bool(curves.disaster.any()), build)
