@@ -145,9 +145,8 @@ class CohortSolved(Solved):
             if kind == "sandwich":
                 found = self._eliminated.sandwich(self.pearson[self.study.fitted], spread)
             shared = found.shared if self.end.status == Status.CONVERGED else np.full_like(found.shared, np.nan)
-            self._bordered[kind] = Bordered(
-                shared, *(part if part is None else self._by_cohort(part) for part in found[1:])
-            )
+            cross = None if found.cross is None else self._by_cohort(found.cross)
+            self._bordered[kind] = Bordered(shared, self._by_cohort(found.own), self._by_cohort(found.carried), cross)
         return self._bordered[kind]
 
     def variances(self, kind: str, cohorts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
@@ -221,8 +220,8 @@ class CohortSolved(Solved):
         if isinstance(query.quantity, Parameters):
             return query._replace(scales=np.array(["log", "log", "log", "identity"]), lower=0)
         if isinstance(curve := query.quantity, Curve):
-            closed = replace(curve.layout, open=False)
-            return query._replace(quantity=CohortCurve(**vars(curve) | {"layout": closed}, model=self.study.model))
+            fields: dict[str, Any] = vars(curve) | {"layout": replace(curve.layout, open=False)}
+            return query._replace(quantity=CohortCurve(**fields, model=self.study.model))
         return query
 
     def estimate(self, query: queries.Query) -> np.ndarray:

@@ -189,7 +189,7 @@ def first_coefficients(problem: Problem) -> np.ndarray:
     # A parameter that may be 0 alone is moved on the scale of its logarithm here.
     logged = np.not_equal(plain.space.coordinates.scales, problem.space.coordinates.scales)
     for fit in np.flatnonzero((theta[:, logged] <= 0).any(axis=1)):
-        start = own_starts(plain, Starter.of(plain.law, plain.space.coordinates), np.array([fit]), 1)()[0, 0]
+        start = own_starts(plain, Starter.of(plain.law, plain.space.coordinates), np.array([fit]), range(1))()[0, 0]
         theta[fit] = np.where(
             logged & (theta[fit] <= 0), np.where(start > 0, _SHARE_OF_START * start, _FADED), theta[fit]
         )

@@ -1,5 +1,6 @@
 """The period effect and the cohort frailty model."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxmort as jm
+from jaxmort.cli.app import main
 
 AGES = np.arange(20)
 BASELINE = 0.002635 * np.where(AGES == 0, 1, 0.3 * np.exp(0.2 * AGES))
@@ -278,3 +280,122 @@ def test_japanese_cohorts_fit_from_period_data(hmd):
     # Hansen's Table A2, females and then males, over fewer ages than here for all but the first cohort.
     paper = np.array([77, 64, 27, 17, 7, 83, 99, 40, 29, 20]) * 1e-6
     assert (fit.stats["deviance"] <= paper).all()
+
+
+@pytest.fixture(scope="module")
+def drawn():
+    frame = exact_counts(2e5)
+    return frame.assign(deaths=np.random.default_rng(1).poisson(frame["deaths"]))
+
+
+def by_dense_algebra(fit, frame):
+    """The model's and the sandwich's errors of survival to age 12, from the whole Jacobian by finite differences."""
+    relative = np.array([EFFECT[cohort + AGES].to_numpy() / EFFECT[cohort] for cohort in TRUTH.index])
+    sudden = 0.05 * (TRUTH.index.to_numpy()[:, None] + AGES == 1915)
+
+    def hazards(theta):
+        baseline, (mean, sigma2) = np.exp(np.append(np.log(0.002635), theta[:19])), theta[19:].reshape(2, 5, 1)
+        frail = np.log1p(sigma2 * np.exp(mean) * np.cumsum(relative * baseline, axis=1)) / sigma2
+        return np.diff(frail, prepend=0) + sudden
+
+    theta = np.concatenate([np.log(fit.baseline)[1:], np.log(fit.params["mean"]), fit.params["sigma2"]])
+    slopes = np.stack([(hazards(theta + h) - hazards(theta - h)) / 2e-6 for h in 1e-6 * np.eye(29)], axis=-1)
+    mean = hazards(theta).ravel() * frame["exposure"].to_numpy()
+    roots = slopes.reshape(-1, 29) * (frame["exposure"].to_numpy() / np.sqrt(mean))[:, None]
+    inverse = np.linalg.inv(roots.T @ roots)
+    sizes = (
+        (frame["deaths"].to_numpy() - mean) / np.sqrt(mean) / np.maximum(1 - np.sum(roots @ inverse * roots, 1), 0.01)
+    )
+    gradient = np.exp(-hazards(theta)[:, :12].sum(axis=1))[:, None] * slopes[:, :12].sum(axis=1)
+    return {
+        "model": np.linalg.norm(gradient @ inverse @ roots.T, axis=1),
+        "sandwich": np.linalg.norm(gradient @ inverse @ roots.T * sizes, axis=1),
+    }
+
+
+def test_errors_of_predictions_are_those_of_the_whole_matrix(drawn):
+    fit = fit_counts(drawn)
+    for kind, expected in by_dense_algebra(fit, drawn).items():
+        np.testing.assert_allclose(fit.standard_errors("survival", [12], covariance=kind)[12], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("covariance", ["model", "quasi", "sandwich"])
+def test_replicates_spread_as_the_errors_say(drawn, covariance, tmp_path):
+    fit = fit_counts(drawn, covariance=covariance)
+    fit.bootstrap(64).save(tmp_path / "cohorts")
+    boot = jm.load(tmp_path / "cohorts")
+    spread = boot.predict("hazard", [5, 15]).groupby("cohort").std() / fit.standard_errors("hazard", [5, 15])
+    assert 0.8 < np.median(spread) < 1.25
+    assert 0.7 < np.median(boot.se / fit.se) < 1.4
+    for copy in (boot.fit, pickle.loads(pickle.dumps(fit))):
+        pd.testing.assert_frame_equal(copy.se, fit.se)
+
+
+def test_life_table_aging_rate_and_frailty_density(exact):
+    table = exact.life_table([0, 5, 10], until=20).query("cohort == 1903")
+    np.testing.assert_allclose(table["lx"], 1e5 * survival(1903, np.array([0, 5, 10])), rtol=1e-5)
+    years = integrate.quad(lambda t: survival(1903, t), 0, 20, points=AGES, limit=200)[0]
+    assert table["ex"].iloc[0] == pytest.approx(years, rel=1e-5) == table["Lx"].sum() / 1e5
+    hazards = exact.predict("hazard", [6.5, 7.5]).loc[1903]
+    assert exact.predict("aging_rate", [7]).loc[1903, 7] == pytest.approx(np.log(hazards[7.5] / hazards[6.5]))
+    density = stats.gamma.pdf(20, 1.5, scale=30 / (1 + 30 * load(1903, 10)))
+    assert exact.predict("frailty_density", [10], frailty=20).loc[1903, 10] == pytest.approx(density, rel=1e-3)
+
+
+def test_a_new_cohort_under_a_known_baseline(exact):
+    for baseline in (exact, dict(zip(AGES, BASELINE))):
+        fit = fit_counts(exact_counts().query("cohort == 1906 and age < 12"), baseline=baseline)
+        np.testing.assert_allclose(fit.params[["shape", "scale"]], TRUTH.loc[[1906]], rtol=1e-3)
+        assert fit.stats[["status", "k"]].iloc[0].tolist() == ["converged", pytest.approx(2)]
+    with pytest.raises(jm.InputError, match="no hazard at age 12"):
+        fit_counts(exact_counts(), baseline=fit)
+
+
+def test_a_disaster_is_estimated():
+    fit = fit_counts(exact_counts(), disaster=None, disaster_years=[1915, 1920])
+    np.testing.assert_allclose(fit.disaster["estimate"], [0.05, 0], atol=1e-6)
+    np.testing.assert_allclose(fit.params[["shape", "scale"]], TRUTH, rtol=1e-3)
+    with pytest.raises(jm.InputError, match="no cohort is observed in 1850"):
+        fit_counts(exact_counts(), disaster_years=[1850])
+
+
+def test_a_law_as_the_baseline(drawn, tmp_path):
+    exact, free = (
+        fit_counts(frame, ages=(1, 19), baseline=law) for frame, law in ((exact_counts(), "gompertz"), (drawn, None))
+    )
+    assert exact.baseline_params.loc["b", "estimate"] == pytest.approx(0.2, rel=1e-4)
+    np.testing.assert_allclose(exact.params["shape"], TRUTH["shape"], rtol=1e-3)
+    fit_counts(drawn, ages=(1, 19), baseline="gompertz").save(tmp_path / "cohorts")
+    table = jm.compare({"free": free, "law": jm.load(tmp_path / "cohorts")}).groupby("law")[["k", "aic"]].sum()
+    np.testing.assert_allclose(table["k"], [18 + 10, 2 + 9])
+    assert table["aic"].idxmin() == "law"
+
+
+def test_cohorts_live_another_history(exact):
+    lives = exact.simulate(16_000, period_effect=dict.fromkeys(range(1900, 1940), 1), disaster={}).select(cohort=1903)
+    alive = (1 + 30 * BASELINE[:15].sum()) ** -1.5
+    assert np.mean(lives.exit > 15) == pytest.approx(alive, abs=0.012)
+    histories = exact.simulate_illness(300, onset=0.1, recovery=0.5)
+    np.testing.assert_array_equal(histories.records.exit, exact.simulate(300).exit)
+    assert histories.records.covariates["frailty"].mean() == pytest.approx(1, abs=0.1)
+
+
+def test_the_command_line_fits_and_draws_cohorts(denmark, tmp_path):
+    flags = [
+        "--cohorts",
+        "--select",
+        "sex=male",
+        "--select",
+        "cohort=1905,1910,1915",
+        "--ages",
+        "70-90",
+        "--baseline",
+        "gompertz",
+    ]
+    more = ["--covariance", "quasi", "--predict", "mean_frailty=80", "--plot", "--out", str(tmp_path)]
+    assert main(["cohorts", "--example", "denmark", *flags, *more]) == 0
+    men = denmark.select(sex="male")
+    cohorts, options = men.cohorts().select(cohort=[1905, 1910, 1915]), {"ages": (70, 90), "baseline": "gompertz"}
+    fit = jm.fit_cohort_frailty(cohorts, period_effect=jm.period_effect(men), **options)
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "params.csv")["mean"], fit.params["mean"])
+    assert {"rates.png", "frailty.png", "aging_rate.png", "parameters.png"} < {path.name for path in tmp_path.iterdir()}
