@@ -118,6 +118,8 @@ class CohortCurve(Curve):
             d = d | {"term": jnp.clip(d["term"], 0, jnp.maximum(left, 0))}
         elif "width" in kind.options:
             covered = (d["width"] <= left) & ~d["is_open"]
+        elif self.name == "aging_rate":  # it compares two years, which must both be known
+            covered, d = left > 0, d | {"x": jnp.clip(x, d["start"] + 0.5, d["end"] - 1)}
         else:
             covered = left >= 0 if self.name in _AT_THE_END else left > 0
         value = _OF_FRAILTY.get(self.name, kind.function)(curve, p, d)

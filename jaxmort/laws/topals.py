@@ -113,4 +113,4 @@ def errors_of_standard(form: Topals) -> np.ndarray:
 
 def with_errors(table: Array, errors: Array) -> Array:
     """The known numbers with `errors` added to the logarithms of the standard's rates."""
-    return table * jnp.exp((np.arange(len(table)) == _RATES)[:, None] * errors)
+    return jnp.concatenate([table[:_RATES], table[_RATES, None] * jnp.exp(errors), table[_BASIS:]])

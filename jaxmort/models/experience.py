@@ -211,6 +211,11 @@ def tests(fit: Fit, standard: Any, bands: Any, amounts: str | None, dispersion: 
     if number("dispersion", dispersion) <= 0:
         raise InputError(f"dispersion is a factor on the variance of the deaths, so it is positive, not {dispersion!r}")
     study = _Study(solved, standard, bands, _default_groups(solved), amounts)
+    if standard is None and not solved.has_profiles:
+        raise InputError(
+            "the tests do not hold for a fit that is smoothed by random effects or a penalty; judge it by its "
+            "residuals, or test the data against a standard"
+        )
     if study.cut is not None:
         raise InputError(
             f"the tests need the deaths in each band, and age {study.cut:g} lies within the interval of a death; give "

@@ -338,6 +338,9 @@ def test_life_table_aging_rate_and_frailty_density(exact):
     assert table["ex"].iloc[0] == pytest.approx(years, rel=1e-5) == table["Lx"].sum() / 1e5
     hazards = exact.predict("hazard", [6.5, 7.5]).loc[1903]
     assert exact.predict("aging_rate", [7]).loc[1903, 7] == pytest.approx(np.log(hazards[7.5] / hazards[6.5]))
+    last = exact.stats.loc[1903, "last_age"]
+    before, after = exact.predict("hazard", [last - 0.5, last + 0.5]).loc[1903]
+    assert exact.predict("aging_rate", [last + 0.5]).loc[1903].item() == pytest.approx(np.log(after / before))
     density = stats.gamma.pdf(20, 1.5, scale=30 / (1 + 30 * load(1903, 10)))
     assert exact.predict("frailty_density", [10], frailty=20).loc[1903, 10] == pytest.approx(density, rel=1e-3)
 

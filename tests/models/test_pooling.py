@@ -168,6 +168,9 @@ def test_residuals_and_tests(fit, table):
     test = jm.lr_test({"fixed": fixed, "random": fit}).iloc[0]
     assert (test["df"], "sd(a), sd(b)" in test["note"], test["p_value"] < 1e-6) == (3, True, True)
     assert jm.compare([fixed, fit])["aic_rank"].tolist() == [2, 1]
+    np.testing.assert_allclose(fit.expected()["expected"], 150 * fit.predict("mx").to_numpy().ravel(), rtol=1e-3)
+    with pytest.raises(jm.InputError, match="smoothed by random effects"):
+        fit.tests()
 
 
 def test_the_plot_sets_own_estimates_beside_pooled_ones(fit, table):
@@ -238,6 +241,16 @@ def test_topals_is_schmertmanns_and_allows_for_its_standard(town, tmp_path):
     counted = jm.load(tmp_path / "topals")
     np.testing.assert_allclose(counted.standard_errors("mx").iloc[0] / np.exp(logs), whole, rtol=1e-2)
     assert np.log(counted.bootstrap(400).predict("mx", [30])).std().item() == pytest.approx(whole[30], rel=0.15)
+
+
+def test_an_open_last_age_in_the_standard_leaves_younger_errors_alone(denmark, town):
+    country = denmark.select(sex="male").pool("year")
+    errors = [
+        jm.fit(jm.relational("topals", standard, knots=[0, 20, 60, 98]), town[1]).standard_errors("mx")
+        for standard in (country, country.between(0, 98))
+    ]
+    assert np.isfinite(errors[0].to_numpy()).all()
+    np.testing.assert_allclose(*errors, rtol=1e-4)
 
 
 def test_pooled_topals_beats_topals_alone(denmark):
