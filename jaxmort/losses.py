@@ -88,6 +88,11 @@ class Loss:
         """Whether this is a likelihood for counts of deaths, whose variance follows from their mean."""
         return self.family not in ("normal", "laplace")
 
+    @property
+    def inherits(self) -> bool:
+        """Whether an error in one cell's hazard is passed on to the values of all later cells."""
+        return self.target in ("deaths", "cumulative")
+
     def axes(self, shapes: Mapping[str, tuple[int, ...]]) -> Axes:
         """For a kernel of a loss alone, every array of which runs over the cells."""
         return dict.fromkeys(shapes, (Axis("cells"),))

@@ -15,6 +15,7 @@ from jaxmort.losses import Loss
 from jaxmort.problems.problem import Problem
 
 LEAST_FREEDOM = 1e-3  # one less the leverage of a cell that a parameter fits on its own
+_FEWEST_ALIVE = 1e-9  # a share that is no longer told from 0 when it is found by subtraction
 _MOST_LEVERAGE_OF_A_STEP = 0.8  # that of an accumulated error is no projection's, and may pass 1
 
 
@@ -96,11 +97,11 @@ def roots_of(objective: Objective, data: Arrays) -> Any:
 
 
 class Steps(NamedTuple):
-    """The independent errors under a loss on survivors: one in the hazard of each cell, which all later cells inherit.
+    """The independent errors under a loss on l or d: one in the hazard of each cell, which all later cells inherit.
 
     Attributes:
         error, leverage: By fit, member and cell, the observed less the fitted hazard, and its pull on the fit.
-        slope: The change in the value compared for a unit of cumulative hazard.
+        slope: The change in the value compared, or in l under a loss on d, for a unit of cumulative hazard.
         influence: Also by coordinate, the score of a unit of error.
     """
 
@@ -111,11 +112,16 @@ class Steps(NamedTuple):
 
     @classmethod
     def of(cls, loss: Loss, cells: Contributions, bread: np.ndarray) -> "Steps":
-        with np.errstate(all="ignore"):
-            slope = {"survival": -cells.fitted, "log": np.exp(-cells.fitted), "logit": -1 - np.exp(cells.fitted)}[
-                loss.link
-            ]
-        used = (cells.weight > 0) & (np.abs(slope) > 1e-100) & np.isfinite(slope)
+        residuals, roots, pulls = cells.pearson, cells.roots, cells.roots
+        if loss.target == "deaths":  # summed into survivors, each of which enters two cells
+            slope = np.cumsum(np.where(cells.weight > 0, cells.fitted, 0), axis=2) - 1
+            used, pulls = slope < -_FEWEST_ALIVE, np.diff(roots, axis=2, append=0)
+            residuals, roots = -np.cumsum(residuals, axis=2), -np.cumsum(roots, axis=2)
+        else:
+            with np.errstate(all="ignore"):
+                slopes = {"survival": -cells.fitted, "log": np.exp(-cells.fitted), "logit": -1 - np.exp(cells.fitted)}
+            slope = slopes[loss.link]
+            used = (cells.weight > 0) & (np.abs(slope) > 1e-100) & np.isfinite(slope)
         slope = np.where(used, slope, 0)
         # A cell that is left out repeats the one before it, so that its step joins the next.
         last = np.maximum.accumulate(np.where(used, np.arange(used.shape[-1]), 0), axis=-1)
@@ -124,6 +130,6 @@ class Steps(NamedTuple):
             hazards = np.where(used[..., None], values / np.where(used, slope, 1)[..., None], 0)
             return np.diff(np.take_along_axis(hazards, last[..., None], axis=2), axis=2, prepend=0)
 
-        influence = np.cumsum((cells.roots * slope[..., None])[:, :, ::-1], axis=2)[:, :, ::-1]
-        leverage = cells.through_fit(steps(cells.roots), influence, bread).clip(0, _MOST_LEVERAGE_OF_A_STEP)
-        return cls(steps(cells.pearson[..., None])[..., 0], leverage, slope, influence)
+        influence = np.cumsum((pulls * slope[..., None])[:, :, ::-1], axis=2)[:, :, ::-1]
+        leverage = cells.through_fit(steps(roots), influence, bread).clip(0, _MOST_LEVERAGE_OF_A_STEP)
+        return cls(steps(residuals[..., None])[..., 0], leverage, slope, influence)

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from jaxmort.data.container import Data
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, OverdispersionWarning, warn
+from jaxmort.inference import rate_noise
 from jaxmort.inference.cellwise import contributions
 from jaxmort.inference.covariance import dispersion
 from jaxmort.problems.overdispersion import dispersion_of_sparse, is_overdispersed
@@ -16,6 +18,8 @@ _COMMON = 0.1  # the share of fits from which a milder fault is worth a warning
 _SPARSE = 1 / 3  # the share of cells without a death
 _NARROWER = 0.8  # a dispersion that shortens an interval by a tenth
 _CELLS_PER_FREEDOM = 3  # a sandwich rests on the cells at the ends, and is as noisy as a variance from this many fewer
+_WIDER = 1.5  # a variance that lengthens an interval by a fifth
+_BIASED = 1.0  # standard errors, at which a 95% interval covers 83%
 _SANDWICH = option("covariance", "sandwich")
 _TOO_SURE = "so intervals are too narrow, and tests and comparisons too sure. Use "
 
@@ -71,16 +75,50 @@ def of_survivors(problem: Problem, remedy: str | None) -> None:
     )
 
 
-def of_squares(problem: Problem, assumed: np.ndarray, sandwich: np.ndarray, remedy: str | None) -> None:
-    """Errors of unequal size under least squares, judged by the two covariances of each fit's coordinates."""
+def _unequal(problem: Problem, ratios: np.ndarray, unequal: np.ndarray, remedy: str) -> None:
+    where = "" if unequal.all() else f"in {unequal.mean():.0%} of the fits "
+    warn(
+        f"{where}the residuals differ in size by age, as the {problem.loss_name} loss assumes that they do not, "
+        f"and a standard error should be about {np.sqrt(np.median(ratios[unequal])):.1f} times as large. Use {remedy}.",
+        OverdispersionWarning,
+    )
+
+
+def of_equal_errors(problem: Problem, solution: Solution, remedy: str) -> None:
+    """Residuals of rates that follow the noise of counts, under a loss that takes them to be of one size."""
+    ratio = rate_noise.understatement(problem, solution)
+    if np.sum(ratio > _WIDER) > _COMMON * len(ratio):
+        _unequal(problem, ratio, ratio > _WIDER, remedy)
+
+
+def of_squares(
+    problem: Problem, assumed: np.ndarray, sandwich: np.ndarray, remedy: str | None, solution: Solution | None = None
+) -> None:
+    """Errors of unequal size under least squares, judged by the two covariances of each fit's coordinates.
+
+    With the `solution`, fits that pass are also put to `of_equal_errors`.
+    """
     with np.errstate(all="ignore"):
         ratios = np.einsum("fkk->fk", sandwich) / np.einsum("fkk->fk", assumed)
     ratio = np.max(np.where(np.isfinite(ratios), ratios, 0), axis=1, initial=0)
     unequal = is_overdispersed(ratio, (problem.n - problem.size) / _CELLS_PER_FREEDOM)
     if unequal.mean() > _COMMON:
+        _unequal(problem, ratio, unequal, remedy or _SANDWICH)
+    elif solution is not None:
+        of_equal_errors(problem, solution, remedy or _SANDWICH)
+
+
+def of_weights(problem: Problem, solution: Solution) -> None:
+    """Weights from noisy rates, whose bias no covariance allows for."""
+    if problem.loss is None or not problem.loss.power or not problem.size:
+        return
+    bias = rate_noise.bias(problem, solution)
+    if np.sum(bias > _BIASED) > _COMMON * len(bias):
+        counts = isinstance(problem.data, Data) and problem.data.kind == "counts"
+        better = option("loss", "poisson") if counts else option("loss", "log_rate", "rate")
         warn(
-            f"in {unequal.sum():,} of {len(unequal):,} fits the residuals differ in size by age, as the "
-            f"{problem.loss_name} loss assumes that they do not, and a standard error should be about "
-            f"{np.sqrt(np.median(ratio[unequal])):.1f} times as large. Use " + (remedy or _SANDWICH) + ".",
-            OverdispersionWarning,
+            f"the {problem.loss_name} loss gives most weight to rates that are low by chance, which draws the curve "
+            f"down by about {np.median(bias[bias > _BIASED]):.1f} standard errors. No interval allows for that. Use "
+            f"{better}.",
+            FitWarning,
         )

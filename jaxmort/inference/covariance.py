@@ -76,7 +76,7 @@ def meats(problem: Problem, solution: Solution, fits: np.ndarray, power: float =
     theta, bread = solution.theta, solution.variances[:, 1]
     if problem.loss is None:
         yield from per_fit(problem, _meats, fits, theta=theta, people=problem.counts_people)
-    elif problem.loss.target != "cumulative":
+    elif not problem.loss.inherits:
         powers, spread = np.full(len(theta), float(power)), np.nan_to_num(dispersion(problem, solution), nan=1)
         yield from per_fit(problem, _meats, fits, theta=theta, bread=bread, power=powers, dispersion=spread)
     else:

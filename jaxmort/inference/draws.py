@@ -17,6 +17,8 @@ _MOST_SKEW = 2  # beyond which the expansion of a residual's mean fails
 _BISECTIONS = 32
 _WILDEST = 3.0  # standard deviations at which the wild bootstrap's normal factors are cut
 _FEW_DEATHS = 10
+_NEIGHBOURS = 7
+_PASSED_THROUGH = 1e-4  # a relative residual within the rounded corner of the absolute loss
 _NO_WEIGHT = 1e-9  # next to none, but the cell stays in use
 _GOLDEN = (1 + 5**0.5) / 2
 
@@ -95,6 +97,21 @@ def wild_factors(shape: tuple[int, ...], rng: Generator) -> np.ndarray:
     return rng.standard_normal(shape).clip(-_WILDEST, _WILDEST)
 
 
+def _local_errors(cells: FittedCells) -> np.ndarray:
+    """The sizes of the errors under least absolute values, from the relative residuals of each cell's neighbours.
+
+    Such a fit passes through as many cells as it has parameters, and mostly through those that matter most. Their own
+    residuals say nothing.
+    """
+    gaps = np.abs(cells.observed - cells.fitted)
+    free = np.flatnonzero((gaps > _PASSED_THROUGH * cells.fitted) & (cells.fitted > 0))
+    if not len(free):
+        return gaps
+    count = min(_NEIGHBOURS, max(len(free) // 3, 1))
+    nearest = free[np.argsort(np.abs(np.arange(len(gaps))[:, None] - free), axis=1, kind="stable")[:, :count]]
+    return cells.fitted * np.sqrt(np.mean((gaps[nearest] / cells.fitted[nearest]) ** 2, axis=1))
+
+
 def wild(loss: Loss, cells: FittedCells, dispersion: float, rng: Generator, count: int) -> Arrays:
     """`observed` and `weight` with noise in each cell of the size of its own residual, enlarged as in the sandwich.
 
@@ -103,8 +120,8 @@ def wild(loss: Loss, cells: FittedCells, dispersion: float, rng: Generator, coun
     """
     shape, weight, binomial = (count, len(cells.weight)), cells.weight, loss.family == "binomial"
     mean, weights = cells.fitted, np.broadcast_to(weight, shape)
-    if loss.family == "laplace":  # only the signs of the residuals count
-        return {"observed": mean + (cells.observed - mean) * rng.choice([-1, 1], shape), "weight": weights}
+    if loss.family == "laplace":
+        return {"observed": mean + _local_errors(cells) * wild_factors(shape, rng), "weight": weights}
     if loss.counts:
         mean = weight * (-np.expm1(-cells.fitted) if binomial else cells.fitted)
     freedom = np.ones(len(weight)) if loss.pooled else 1 - cells.leverage

@@ -55,6 +55,13 @@ class Scheme(NamedTuple):
     def needs_residuals(self, problem: Problem) -> bool:
         return self.kind in ("residual", "wild") or (problem.least_squares and self.kind == "parametric")
 
+    def clusters_by_fit(self, problem: Problem) -> np.ndarray:
+        """How many clusters have records in use."""
+        assert self.clusters is not None
+        used, count = problem.spells.used, int(self.clusters.max()) + 1
+        pairs = np.unique(problem.fit_of[used].astype(np.int64) * count + self.clusters[used])
+        return np.bincount(pairs // count, minlength=len(problem.index))
+
 
 # From a fit's position, a stream and a number of replicates to the arrays that they change.
 Draw = Callable[[int, np.random.Generator, int], Arrays]
@@ -78,11 +85,14 @@ def _in_place(values: np.ndarray, used: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _wild_steps(observed: np.ndarray, steps: Steps, fit: int, rng: np.random.Generator, count: int) -> Arrays:
-    """The wild bootstrap under a loss on survivors, where the noise of each cell is passed on to the later ones."""
-    size, used = steps.error[fit] / (1 - steps.leverage[fit]), steps.slope[fit] != 0
+def _wild_steps(
+    loss: Loss, observed: np.ndarray, steps: Steps, fit: int, rng: np.random.Generator, count: int
+) -> Arrays:
+    """The wild bootstrap under a loss on l or d, where the noise of each cell is passed on to the later ones."""
+    size, used = steps.error[fit] / (1 - steps.leverage[fit]), steps.error[fit] != 0
     noise = _in_place(size[used] * draws.wild_factors((count, used.sum()), rng), used.ravel())
-    moved = observed[fit] + steps.slope[fit] * np.cumsum(noise.reshape(count, *size.shape), axis=-1)
+    change = steps.slope[fit] * np.cumsum(noise.reshape(count, *size.shape), axis=-1)
+    moved = observed[fit] + (-np.diff(change, prepend=0) if loss.target == "deaths" else change)
     return {"observed": moved.reshape(count, -1)}
 
 
@@ -124,9 +134,10 @@ class Sampler(NamedTuple):
             return self._records
         if self.counts is not None:
             return self._rates_of_counts
-        if self.kind == "wild" and self.loss.target == "cumulative":
+        if self.kind == "wild" and self.loss.inherits:
             found = contributions_in(self.objective, self.batch.plus(theta=self.solution.theta))
-            return partial(_wild_steps, found.observed, Steps.of(self.loss, found, self.solution.variances[:, 1]))
+            steps = Steps.of(self.loss, found, self.solution.variances[:, 1])
+            return partial(_wild_steps, self.loss, found.observed, steps)
         cells = self.known or self._fitted_cells()
         if self.loss.family == "poisson" and self.kind in ("parametric", "observed"):
             # The usual case needs no choice of cells: a mean of 0 takes nothing from the stream.

@@ -10,7 +10,7 @@ from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.keys import product_index
 from jaxmort.errors import InputError
-from jaxmort.inference import design_effects
+from jaxmort.inference import contradictions, design_effects
 from jaxmort.inference.covariance import dispersion, is_scaled
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
@@ -80,6 +80,9 @@ def _common_kind(fits: Sequence[Solved], asked: str | None) -> str:
     is_scaled(largest.problem, kind)  # refuses a kind that the loss lacks
     if kind == "sandwich" and not largest.problem.has_curvature:
         raise InputError("the absolute loss has no sandwich covariance; use " + option("covariance", "model"))
+    if not largest.problem.has_curvature:
+        remedy = "another loss with " + option("covariance", "sandwich") + " for tests and comparisons"
+        contradictions.of_equal_errors(largest.problem, largest.solution, remedy)
     if kind == "sandwich" and not all(each.counts_parameters for each in fits):
         raise InputError("penalised and cohort fits are compared under " + option("covariance", "model", "quasi"))
     return kind

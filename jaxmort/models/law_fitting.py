@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jaxmort.inference import contradictions, open_groups
+from jaxmort.inference import contradictions, open_groups, shared_errors
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
@@ -65,7 +65,7 @@ def fit(
         random: A key over which the parameters vary as correlated normal effects, so that its populations borrow
             strength from each other. `{"area": ["a"]}` names those that vary; the rest are shared.
         covariance: The variance that errors, bootstraps, tests and comparisons assume: `"model"`, or `"quasi"` or
-            `"sandwich"` for overdispersion. By default `"model"`, but for sampling weights and losses on survivors.
+            `"sandwich"` for overdispersion. By default `"model"`, but for sampling weights and losses on l or d.
         search: The least number of starts for each fit, or 1 for the first alone; by default `law.search`.
         max_iterations: The limit for each start.
         optimizer: An optax optimizer in place of the built-in solver.
@@ -93,6 +93,8 @@ def fit(
     diagnosis.report(problem, result.solved.status)
     open_groups.warn_if_moved(result.solved)
     contradictions.of_counts(problem, solution, result.solved.own_kind)
+    contradictions.of_weights(problem, solution)
+    shared_errors.warn_if_shared(problem, solution)
     return result
 
 

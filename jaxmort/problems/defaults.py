@@ -28,5 +28,5 @@ def suited(options: Options, data: Data | Records, covariance: str | None) -> Op
     """The options with the `covariance` that was asked for, or else one that holds under their loss."""
     loss = "binomial" if options.loss is None and is_census(data) else options.loss
     if covariance is None:
-        covariance = "sandwich" if loss and LOSSES[loss].target == "cumulative" else "model"
+        covariance = "sandwich" if loss and LOSSES[loss].inherits else "model"
     return replace(options, loss=loss, covariance=covariance)

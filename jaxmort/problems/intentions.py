@@ -20,6 +20,8 @@ _CALENDAR = 1500, 2300
 _MANY_PEOPLE = 5  # in the typical record
 _ENOUGH_ROWS = 5000
 _MANY_ZEROS = 0.1  # of the cells of a fit; and the share of such fits that is worth a warning
+_COARSE_GROUP = 0.5  # a probability of dying at which the number at risk from an exposure is out by several percent
+_MANY_DEATHS = 0.05  # the share of deaths in such cells; and the share of such fits that is worth a warning
 _COARSE_CENSUS = 0.3  # a probability of dying at which the exposure from `at_risk` puts the hazard out by 1%
 
 
@@ -105,6 +107,22 @@ def _guessed_exposures(problem: Problem, data: Data) -> None:
         )
 
 
+def _guessed_numbers_at_risk(problem: Problem, data: Data) -> None:
+    """E/n + D/2 spreads the deaths evenly over a cell, which fails where many die in it."""
+    if problem.loss is None or problem.loss.family != "binomial" or "at_risk" in data.values:
+        return
+    deaths, at_risk = problem.cells.observed, problem.cells.weight
+    widths = np.diff(data.edges)
+    wide = np.pad(widths > 1, ((0, 0), (0, deaths.shape[1] - widths.shape[1])))
+    coarse = np.sum(deaths * (wide & (deaths > _COARSE_GROUP * at_risk)), axis=1)
+    if (coarse > _MANY_DEATHS * deaths.sum(axis=1)).mean() > _MANY_DEATHS:
+        warn(
+            "the binomial loss guesses the numbers at risk from the exposures, which overstates mortality in wide age "
+            "groups where most die. Use " + option("loss", "poisson") + ".",
+            DataWarning,
+        )
+
+
 def _dropped_zeros(problem: Problem, data: Data) -> None:
     loss = problem.loss
     if loss is None or loss.target != "rate" or not (loss.link == "log" or loss.power) or not problem.left_out.any():
@@ -130,4 +148,5 @@ def warn_if_unintended(problem: Problem) -> None:
         _weights_as_people(problem, problem.source)
     if isinstance(problem.data, Data):
         _guessed_exposures(problem, problem.data)
+        _guessed_numbers_at_risk(problem, problem.data)
         _dropped_zeros(problem, problem.data)

@@ -12,6 +12,7 @@ from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
+from jaxmort.inference import contradictions
 from jaxmort.inference.cohort_solved import CohortSolved
 from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.pooled import Pooled
@@ -25,6 +26,8 @@ from jaxmort.remedies import feature, option
 from jaxmort.results import frames
 from jaxmort.results.fit_result import Fit, QuantityName
 from jaxmort.results.pickling import Picklable
+
+_FEW_CLUSTERS = 10  # from which a 95% interval can cover 90%
 
 
 class Bootstrap(Picklable):
@@ -184,6 +187,26 @@ def _kind(name: str) -> str:
     return option("kind", name, of="bootstrap")
 
 
+def _check_clusters(name: str, counts: np.ndarray) -> None:
+    """From K clusters the replicates have (K − 1)/K of the variance, and their quantiles are not Student's."""
+    if (counts < 2).any():
+        raise InputError(
+            f"{np.sum(counts < 2):,} of {len(counts):,} fits have a single {name}, so every replicate would be the "
+            "same; " + option("cluster") + " needs a column that varies within each fit"
+        )
+    if (few := counts < _FEW_CLUSTERS).any():
+        from scipy.special import stdtr
+
+        least = int(counts.min())
+        level = 2 * stdtr(least - 1, 1.96 * np.sqrt(1 - 1 / least)) - 1
+        warn(
+            f"{few.sum():,} of {len(few):,} fits have fewer than {_FEW_CLUSTERS} values of {name} to resample. With "
+            f"{least}, a 95% interval covers {level:.0%} at best. Fit each {name} on its own, and compare the "
+            "estimates by Student's t.",
+            FitWarning,
+        )
+
+
 def bootstrap(
     fit: Fit,
     replicates: int,
@@ -203,7 +226,8 @@ def bootstrap(
         settings: tuple[Any, ...] = replicates, seed, fit.solved.grouping.group_of, fit.solved.solution.theta
         runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
         return _reported(Bootstrap(fit, fit.solved.refit(replicates, seed, runner), seed, "populations"))
-    default = "individuals" if isinstance(data, Records) else KIND_FOR[fit.solved.own_kind]
+    default = KIND_FOR[fit.solved.own_kind] if problem.has_curvature else "wild"
+    default = "individuals" if isinstance(data, Records) else default
     kind = one_of("kind of bootstrap", default if kind is None else kind, KINDS)
     if isinstance(data, Records):
         if kind != "individuals":
@@ -222,13 +246,18 @@ def bootstrap(
         assumed = next((covariance for covariance, own in KIND_FOR.items() if own == kind), "model")
         if problem.least_squares or assumed != fit.solved.own_kind:
             fit.solved.warn_if_contradicted(assumed, _kind("wild"))
+        if not problem.has_curvature and kind != "wild":
+            contradictions.of_equal_errors(problem, fit.solved.solution, _kind("wild"))
 
     clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
+    scheme = Scheme(kind, clusters)
+    if cluster:
+        _check_clusters(cluster, scheme.clusters_by_fit(problem)[fit.solved.converged])
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
     if isinstance(fit.solved, CohortSolved):
         return _reported(Bootstrap(fit, fit.solved.refit(kind, replicates, seed, runner), seed, kind))
-    refits = refit(fit.solved, Scheme(kind, clusters), replicates, seed, runner)
+    refits = refit(fit.solved, scheme, replicates, seed, runner)
     return _reported(Bootstrap(fit, refits, seed, kind))
 
 
