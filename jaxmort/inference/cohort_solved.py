@@ -16,7 +16,7 @@ from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.errors import FitWarning, InputError, OverdispersionWarning, quietly, warn
-from jaxmort.inference import queries
+from jaxmort.inference import contradictions, queries
 from jaxmort.inference.cohort_covariance import eliminate
 from jaxmort.inference.cohort_curves import COORDINATES, CohortCurve, cohort_law
 from jaxmort.inference.draws import FittedCells
@@ -127,8 +127,13 @@ class CohortSolved(Solved):
         return pd.DataFrame(self.undetermined, columns=PARAMETERS)
 
     def warn_if_contradicted(self, kind: str, remedy: str | None = None) -> None:
-        over = is_overdispersed(self.dispersion, np.nansum(self.residual_freedom))
-        if over and kind == "model" and not self.problem.least_squares and self.end.status == Status.CONVERGED:
+        if kind == "sandwich" or self.end.status != Status.CONVERGED:
+            return
+        if self.problem.least_squares:
+            fitted = self.study.fitted
+            assumed, sandwich = (self.covariances(each)[fitted, 1] for each in (kind, "sandwich"))
+            contradictions.of_sandwich(self.problem, assumed, sandwich, self.residual_freedom[fitted], remedy)
+        elif kind == "model" and is_overdispersed(self.dispersion, np.nansum(self.residual_freedom)):
             warn(
                 f"the cohorts are overdispersed (dispersion {self.dispersion:.1f}), so the standard errors are too "
                 "narrow and too few shapes are marked as undetermined. Use "

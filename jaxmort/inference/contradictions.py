@@ -91,20 +91,24 @@ def of_equal_errors(problem: Problem, solution: Solution, remedy: str) -> None:
         _unequal(problem, ratio, ratio > _WIDER, remedy)
 
 
-def of_squares(
-    problem: Problem, assumed: np.ndarray, sandwich: np.ndarray, remedy: str | None, solution: Solution | None = None
-) -> None:
-    """Errors of unequal size under least squares, judged by the two covariances of each fit's coordinates.
-
-    With the `solution`, fits that pass are also put to `of_equal_errors`.
-    """
+def of_sandwich(
+    problem: Problem, assumed: np.ndarray, sandwich: np.ndarray, freedom: np.ndarray, remedy: str | None
+) -> bool:
+    """Errors of unequal size under least squares, judged by two covariances of each fit's coordinates. True if so."""
     with np.errstate(all="ignore"):
         ratios = np.einsum("fkk->fk", sandwich) / np.einsum("fkk->fk", assumed)
     ratio = np.max(np.where(np.isfinite(ratios), ratios, 0), axis=1, initial=0)
-    unequal = is_overdispersed(ratio, (problem.n - problem.size) / _CELLS_PER_FREEDOM)
-    if unequal.mean() > _COMMON:
+    unequal = is_overdispersed(ratio, freedom / _CELLS_PER_FREEDOM)
+    if common := bool(unequal.mean() > _COMMON):
         _unequal(problem, ratio, unequal, remedy or _SANDWICH)
-    elif solution is not None:
+    return common
+
+
+def of_squares(
+    problem: Problem, solution: Solution, assumed: np.ndarray, sandwich: np.ndarray, remedy: str | None
+) -> None:
+    """Both checks of equal errors, with one warning at most."""
+    if not of_sandwich(problem, assumed, sandwich, problem.n - problem.size, remedy):
         of_equal_errors(problem, solution, remedy or _SANDWICH)
 
 

@@ -116,7 +116,8 @@ class Solved:
         elif problem.loss.target == "cumulative":
             contradictions.of_survivors(problem, remedy)
         elif problem.has_curvature:
-            contradictions.of_squares(problem, self.covariances(kind)[:, 1], self.covariances("sandwich")[:, 1], remedy)
+            assumed, sandwich = (self.covariances(each)[:, 1] for each in (kind, "sandwich"))
+            contradictions.of_squares(problem, self.solution, assumed, sandwich, remedy)
 
     def inverse_hessians(self) -> np.ndarray:
         """By fit, the pair of inverses of the objective's Hessian; see `ridges`."""

@@ -7,7 +7,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmort as jm
-from jaxmort.inference import contradictions
 
 pytestmark = pytest.mark.filterwarnings("error::jaxmort.FitWarning", "error::jaxmort.OverdispersionWarning")
 
@@ -62,10 +61,9 @@ def test_least_absolute_values_have_honest_replicates_and_tests():
 
 def test_the_noise_of_counts_is_seen_in_a_dozen_cells():
     def check(data):
-        solved = jm.fit("gompertz", data).solved
-        contradictions.of_equal_errors(solved.problem, solved.solution, "another")
+        return jm.fit("gompertz", data).se
 
-    with pytest.warns(jm.OverdispersionWarning, match=r"in [6-9]\d% of the fits"):
+    with pytest.warns(jm.OverdispersionWarning, match="differ in size"):
         check(cohorts(100, width=5))
     ages = np.arange(40, 96, 5)
     check(by_group(ages, mx=3e-5 * np.exp(0.095 * ages + np.random.default_rng(0).normal(0, 0.05, (100, 12)))))

@@ -345,6 +345,17 @@ def test_life_table_aging_rate_and_frailty_density(exact):
     assert exact.predict("frailty_density", [10], frailty=20).loc[1903, 10] == pytest.approx(density, rel=1e-3)
 
 
+def test_least_squares_warn_where_the_residuals_differ_in_size(denmark):
+    counts, rng = exact_counts(), np.random.default_rng(0)
+    rates, noise = counts[["cohort", "age"]], rng.normal(0, 0.002, len(counts))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", jm.OverdispersionWarning)
+        fit_counts(rates.assign(mx=counts["deaths"] / counts["exposure"] * np.exp(noise)))
+    men = denmark.select(sex="male").cohorts().select(cohort=range(1890, 1935, 5))
+    with pytest.warns(jm.OverdispersionWarning, match="differ in size"):
+        jm.fit_cohort_frailty(men, ages=(60, 98), loss="rate")
+
+
 def test_a_new_cohort_under_a_known_baseline(exact):
     for baseline in (exact, dict(zip(AGES, BASELINE))):
         fit = fit_counts(exact_counts().query("cohort == 1906 and age < 12"), baseline=baseline)
