@@ -18,7 +18,12 @@ from jaxmort.problems.search import Search
 
 TARGET = 0.98
 LEAST_STARTS = 32  # of the wider search
-AGES_IN_WORDS = {"any short range": "60-69", "childhood, or 40+": "40+", "historical interest": "40+"}
+AGES_IN_WORDS = {
+    "any short range": "60-69",
+    "any adult range": "40+",
+    "childhood, or 40+": "40+",
+    "historical interest": "40+",
+}
 
 
 def ages_of(law):

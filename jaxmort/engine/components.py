@@ -1,12 +1,18 @@
-"""Coordinates of a mixture of like components: putting them in order, and adding one more."""
+"""Coordinates of a mixture of like components: putting them in order, adding one more, and moving one."""
 
+from itertools import permutations
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxmort.engine.coordinates import Coordinates
+from jaxmort.engine.starts import low_discrepancy
+from jaxmort.engine.stopping import Bounds
 from jaxmort.laws.law import Law
 from jaxmort.laws.mixtures import share_names
+
+# How far a component that is split off may lie from its parent: in `Bounds.reach`, and below it in log share.
+_SPLIT_DISTANCE, _SPLIT_SHARE = 0.5, 3.0
 
 
 class Components(NamedTuple):
@@ -61,3 +67,25 @@ class Components(NamedTuple):
         result = starts.copy()
         result[:, 1::2] = np.where(np.isfinite(grown), grown, starts[:, 1::2])
         return result
+
+    def regrouped(self, best: np.ndarray, bounds: Bounds, numbers: range) -> np.ndarray:
+        """Starts by fit and number, in each of which one component of `best` gives way to a near copy of another.
+
+        Optima of a large mixture mostly differ in which group they tell apart from its neighbour. The solver cannot
+        carry a component from one such place to another.
+        """
+        count, size = self.own.shape
+        draws = low_discrepancy(numbers.stop, size + 1)
+        pairs = list(permutations(range(count), 2))
+        # Shuffled, since the points have periods that the cycle of the pairs would share.
+        draws = draws[numbers.start :][np.argsort(np.sin(numbers))]
+        reach = np.where(np.isfinite(bounds.reach), bounds.reach, np.abs(best) / 2)
+        starts = []
+        for number, draw in zip(numbers, draws):
+            dropped, parent = pairs[number % len(pairs)]
+            theta, logits, source = best.copy(), self.logits(best), self.own[parent]
+            theta[:, self.own[dropped]] = best[:, source] + _SPLIT_DISTANCE * (2 * draw[1:] - 1) * reach[:, source]
+            logits[:, dropped] = logits[:, parent] - _SPLIT_SHARE * draw[0]
+            theta[:, self.shares] = logits[:, :-1] - logits[:, -1:]
+            starts.append(theta)
+        return np.clip(np.stack(starts, axis=1), bounds.lower, bounds.upper)

@@ -16,7 +16,7 @@ from jaxmort.laws.forms import Piecewise, Written
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Params, stepwise
 from jaxmort.laws.law import Law, counted_from, derive
-from jaxmort.laws.mixtures import mix
+from jaxmort.laws.mixtures import is_discrete, mix, one_fewer
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE
 from jaxmort.laws.sketch import Sketch
 
@@ -92,6 +92,15 @@ def mixture(laws: str | Law | Sequence[str | Law], count: int | None = None) -> 
     if len(components) < 2:
         raise InputError("a mixture needs at least two components")
     return mix(*components)
+
+
+def smaller_mixture(law: Law) -> Law:
+    """`one_fewer`, as the built-in law if there is one, so that it is searched from the same starts."""
+    smaller = one_fewer(law)
+    for known in subpopulations.gompertz_mixtures:
+        if known.form.parts == smaller.form.parts and is_discrete(known) == is_discrete(smaller):
+            return known
+    return smaller
 
 
 def piecewise(breaks: Iterable[float], *, proportional: bool = False) -> Law:

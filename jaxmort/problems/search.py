@@ -1,5 +1,8 @@
 """The stages of a global search: a smaller mixture, each fit's own starts, then the optima of other fits.
 
+After these a large mixture with few others to borrow from regroups its components, and a fit that is still moving
+leaps along its valley.
+
 The stages are repeated in rounds, each of which doubles the starts tried. No round depends on how many will follow, and
 a fit keeps its best end so far. A search with more starts therefore holds one with fewer, and cannot end worse.
 """
@@ -21,9 +24,11 @@ from jaxmort.engine.solution import Solution, appraise
 from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
-from jaxmort.engine.stopping import TOLERANCE
+from jaxmort.engine.stopping import TOLERANCE, Bounds
+from jaxmort.engine.valleys import LEAPS, leaps
 from jaxmort.errors import InputError
-from jaxmort.laws.mixtures import exchangeable, one_fewer
+from jaxmort.laws.catalogue import smaller_mixture
+from jaxmort.laws.mixtures import exchangeable
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
 
@@ -36,6 +41,10 @@ _NEIGHBOURS, _STRANGERS, _LOANS = 5, 3, 3
 _MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
 _REAL_GAIN = 100 * TOLERANCE  # in variances of `Noise`: less may be the same optimum again
 _SEARCH_ITERATIONS = 25  # for each of many starts, on average
+_LARGE_MIXTURE = 5  # components
+_REGROUPINGS, _REGROUPED_STARTS = 4, 256
+_MOST_LEAPS = 20
+_TO_THE_FLOOR, _ALONG_THE_FLOOR = 8, 50  # iterations after every leap, and then after the best
 
 
 def method_for(optimizer: Any) -> Method:
@@ -75,14 +84,19 @@ def usual_starts(problem: Problem) -> int:
     return problem.law.search * (_BLIND_FACTOR if blind else 1)
 
 
+def _spare_factor(problem: Problem, fits: np.ndarray) -> int:
+    """How many times the usual starts a job of these fits can afford."""
+    work = max(len(fits), problem.n[fits].sum() // _USUAL_CELLS, 1)
+    return int(min(_SPARE_FITS // work, _MOST_FACTOR))
+
+
 def rounds_of(problem: Problem, fits: np.ndarray) -> list[range]:
     """The numbers of the starts in each round, for a job of these fits."""
     asked, first = problem.options.search or 0, usual_starts(problem)
     if asked == 1:
         return [range(1)]
     if first > 1 and problem.law.start:
-        work = max(len(fits), problem.n[fits].sum() // _USUAL_CELLS, 1)
-        first = max(first, min(first * int(min(_SPARE_FITS // work, _MOST_FACTOR)), _MOST_MULTIPLIED))
+        first = max(first, min(first * _spare_factor(problem, fits), _MOST_MULTIPLIED))
     rounds = [range(first)]
     while (tried := rounds[-1].stop) < asked:
         rounds.append(range(tried, _RETRY_STARTS if tried == 1 else 2 * tried))
@@ -137,7 +151,8 @@ class Search:
         self.plan, self.components = plan_for(problem, optimizer), components_of(problem)
         self.fits = np.flatnonzero(problem.blocked == Status.RUNNING)
         self.starter = Starter.of(problem.law, problem.space.coordinates)
-        self.rounds = rounds_of(problem, self.fits[:1] if alone else self.fits)
+        job = self.fits[:1] if alone else self.fits
+        self.rounds, self.small_job = rounds_of(problem, job), _spare_factor(problem, job) > 1
         starts = self.rounds[-1].stop
         turns = USUAL_ITERATIONS if starts == 1 else _SEARCH_ITERATIONS
         self.runner = runner_of(runner, problem, self.plan, self.fits, starts, turns)
@@ -150,6 +165,7 @@ class Search:
         if self.problem.options.search is None and self.rounds == [range(1)]:
             failed = self.fits[self.best.status[self.fits] != Status.CONVERGED]
             self._own("retrying", failed, range(1, _RETRY_STARTS), None)
+            self._leap(1)
         return self.best
 
     def run_round(self, number: int, starts: range) -> None:
@@ -159,6 +175,9 @@ class Search:
         changed = self._own(_label("fitting", number), self.fits, starts, grow)
         if several and problem.groups is None and problem.size and not self.alone:
             self._borrow(number, changed)
+        if several:
+            self._regroup(number)
+            self._leap(number)
 
     def _stage(
         self, name: str, plan: Plan, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]
@@ -192,7 +211,8 @@ class Search:
     def _smaller(self) -> "Search":
         """The search for the mixture with one component fewer."""
         problem = self.problem
-        smaller = prepare(one_fewer(problem.law), problem.source, replace(problem.options, start={}), problem.terms)
+        law, options = smaller_mixture(problem.law), replace(problem.options, start={})
+        smaller = prepare(law, problem.source, options, problem.terms)
         return Search(smaller, self.optimizer, self.runner, self.alone)
 
     def _from_smaller(self, number: int) -> Callable[..., Any]:
@@ -219,6 +239,40 @@ class Search:
             changed = self._stage(
                 _label(f"borrowing {turn}", number), self.plan, fits, donors.shape[1], partial(_lent, theta, donors)
             )
+
+    @cached_property
+    def _bounds(self) -> Bounds:
+        return Bounds.of(self.problem.batch(self.fits[:1]).shared)
+
+    def _regroup(self, number: int) -> None:
+        """Restart a large mixture with one of its components moved, for as long as that gains."""
+        components = self.components
+        if not (components and len(components.own) >= _LARGE_MIXTURE and self.small_job):
+            return
+
+        def starts(numbers: range, block: np.ndarray) -> Callable[[], np.ndarray]:
+            return partial(components.regrouped, self.best.theta[block], self._bounds, numbers)
+
+        fits = self.fits
+        for turn in range(_REGROUPINGS):
+            if len(fits):
+                first = (number * _REGROUPINGS + turn) * _REGROUPED_STARTS
+                numbers, label = range(first, first + _REGROUPED_STARTS), _label(f"regrouping {turn + 1}", number)
+                fits = self._stage(label, self.plan, fits, len(numbers), partial(starts, numbers))
+
+    def _leap(self, number: int) -> None:
+        """Restart the fits that ran out of iterations further along their valleys, for as long as that gains."""
+        fits = self.fits[self.best.status[self.fits] == Status.MAX_ITERATIONS]
+        if not len(fits) or self.problem.options.max_iterations or self.optimizer is not None:
+            return  # the user's own limit or method stands
+        plan = self.plan._replace(screens=((_TO_THE_FLOOR, 1),), max_iterations=_ALONG_THE_FLOOR)
+
+        def starts(block: np.ndarray) -> Callable[[], np.ndarray]:
+            return partial(leaps, self.best.theta[block], self.best.variances[block, 0], self._bounds)
+
+        for turn in range(1, _MOST_LEAPS + 1):
+            if len(fits):
+                fits = self._stage(_label(f"leaping {turn}", number), plan, fits, len(LEAPS), starts)
 
 
 def _label(stage: str, number: int) -> str:

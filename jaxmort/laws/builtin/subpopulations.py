@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxmort.laws.builtin.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
+from jaxmort.laws.builtin.mixture_starts import BY_COUNT
 from jaxmort.laws.builtin.typical_optima import CARRIERE_1, CARRIERE_2, HANNERZ_HUMP, Optima
 from jaxmort.laws.hazards import Params
 from jaxmort.laws.law import Law, built_in
@@ -23,7 +24,9 @@ _component = named(
 
 
 def _avraam(name: str, law: Law, formula: str) -> Law:
-    return named(law, name, formula=formula, ages="0+", source="Avraam, de Magalhães, Arnold and Vasiev")
+    typical = BY_COUNT.get(len(law.form.parts))
+    start = typical.after(law.start) if typical and law.start else None
+    return named(law, name, start=start, formula=formula, ages="0+", source="Avraam, de Magalhães, Arnold and Vasiev")
 
 
 def _gompertz_mixtures(count: int) -> list[Law]:
