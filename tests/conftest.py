@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from pathlib import Path
 
@@ -19,6 +20,7 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     """The workers and subprocesses of one run share a cache, which starts empty and is not the user's."""
     gc.set_threshold(50_000)  # tracing makes many small objects that live on, and are slow to search for cycles
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores Ctrl-C, which tests send
     os.environ["MPLBACKEND"] = "agg"
     if not hasattr(config, "workerinput"):
         import matplotlib

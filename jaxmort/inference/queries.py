@@ -34,6 +34,7 @@ from jaxmort.remedies import option
 _CHUNK = 2**18  # numbers that one task computes
 _USURY = 0.25  # a yearly rate of interest that is more likely to be a percentage
 _MOST_PAYMENTS = 53  # a year
+_MOST_SINGLE_AGES = 100_000  # records that span more units, such as seconds, get a few hundred round steps
 
 
 def _rows(populations: Populations, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
@@ -140,10 +141,11 @@ def fitted_cells(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         return edges[:-1], np.diff(edges)
     if isinstance(data, Data):
         ages = np.unique(data.edges[:, :-1][~np.isnan(data.edges[:, 1:])])
-    else:
-        origin = problem.options.origin
-        ages = np.arange(np.floor(problem.members["entry"].min() + origin), problem.members["exit"].max() + origin)
-    return ages, np.ones_like(ages)
+        return ages, np.ones_like(ages)
+    first, last = (problem.options.origin + x for x in (problem.members["entry"].min(), problem.members["exit"].max()))
+    step = 1.0 if last - first <= _MOST_SINGLE_AGES else 10 ** np.floor(np.log10((last - first) / 100))
+    ages = np.arange(np.floor(first), last, step)
+    return ages, np.full_like(ages, step)
 
 
 def _numbers(name: str, values: Any, count: int | None = None) -> np.ndarray:

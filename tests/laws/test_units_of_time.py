@@ -42,6 +42,12 @@ def test_cells_in_any_unit():
         assert_allclose(deviances, deviances[0], rtol=1e-6)
 
 
+def test_records_in_seconds_have_few_default_ages():
+    ages = jm.fit("gompertz", worms(86400)).predict("survival").columns
+    assert 100 <= len(ages) <= 1000
+    assert ages[-1] > 25 * 86400
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1.0, 1e9])
 def test_long_tails_have_their_closed_forms(unit):
     def mean(law, **fixed):
