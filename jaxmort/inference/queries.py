@@ -34,7 +34,7 @@ from jaxmort.remedies import option
 _CHUNK = 2**18  # numbers that one task computes
 _USURY = 0.25  # a yearly rate of interest that is more likely to be a percentage
 _MOST_PAYMENTS = 53  # a year
-_MOST_SINGLE_AGES = 100_000  # records that span more units, such as seconds, get a few hundred round steps
+MOST_SINGLE_AGES = 100_000  # records that span more units, such as seconds, get a few hundred round steps
 
 
 def _rows(populations: Populations, solutions: np.ndarray, which: slice) -> tuple[Arrays, tuple[int, ...]]:
@@ -143,7 +143,7 @@ def fitted_cells(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         ages = np.unique(data.edges[:, :-1][~np.isnan(data.edges[:, 1:])])
         return ages, np.ones_like(ages)
     first, last = (problem.options.origin + x for x in (problem.members["entry"].min(), problem.members["exit"].max()))
-    step = 1.0 if last - first <= _MOST_SINGLE_AGES else 10 ** np.floor(np.log10((last - first) / 100))
+    step = 1.0 if last - first <= MOST_SINGLE_AGES else 10 ** np.floor(np.log10((last - first) / 100))
     ages = np.arange(np.floor(first), last, step)
     return ages, np.full_like(ages, step)
 

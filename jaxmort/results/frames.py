@@ -14,7 +14,7 @@ from jaxmort.engine.objective import Objective
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import InputError, quietly
 from jaxmort.inference.cellwise import per_fit
-from jaxmort.inference.queries import ages_index, fitted_cells
+from jaxmort.inference.queries import MOST_SINGLE_AGES, ages_index, fitted_cells
 from jaxmort.inference.solved import Solved
 from jaxmort.losses import Loss
 from jaxmort.problems.constraints import declared
@@ -150,7 +150,9 @@ def life_table(
     if number("radix", radix) <= 0:
         raise InputError(f"radix must be positive, not {radix!r}")
     own = fitted_cells(problem)[0]
-    expectancy = predict("life_expectancy", np.arange(own[0], max(110, own[-1]) + 1) if ages is None else ages, new=new)
+    if ages is None:
+        ages = own if own[-1] - own[0] > MOST_SINGLE_AGES else np.arange(own[0], max(110, own[-1]) + 1)
+    expectancy = predict("life_expectancy", ages, new=new)
     ex, edges = expectancy.to_numpy(), np.append(expectancy.columns.to_numpy(float), np.inf)
     starts, widths = edges[:-1], np.diff(edges)
     if (widths <= 0).any():

@@ -87,11 +87,11 @@ def test_records_in_blocks_match_the_closed_form(lives, fit):
     np.testing.assert_allclose(fit.residuals("martingale")["martingale"], expected["martingale"], atol=1e-4)
 
 
-def test_more_records_compile_nothing(fit):
+def test_more_records_trace_and_compile_nothing(fit):
     compiled = []
 
     def listen(event, duration, **details):
-        compiled.extend([event] * event.endswith("backend_compile_duration"))
+        compiled.extend([event] * event.endswith(("backend_compile_duration", "jaxpr_trace_duration")))
 
     assert len(fit.coef) == 5
     more = gompertz_lives(140_000, seed=1)

@@ -43,8 +43,9 @@ def test_cells_in_any_unit():
 
 
 def test_records_in_seconds_have_few_default_ages():
-    ages = jm.fit("gompertz", worms(86400)).predict("survival").columns
-    assert 100 <= len(ages) <= 1000
+    fit = jm.fit("gompertz", worms(86400))
+    ages = fit.predict("survival").columns
+    assert 100 <= len(ages) == len(fit.life_table()) <= 1000
     assert ages[-1] > 25 * 86400
 
 
