@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxmort.data import limits
 from jaxmort.data.container import Data
-from jaxmort.data.key_finding import constant_columns
 from jaxmort.data.keys import as_list, index_rows
+from jaxmort.data.population_columns import constant_columns
 from jaxmort.data.vocabulary import ROLES
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.grids import keep_cells, lay_out
-from jaxmort.data.key_finding import constant_columns
 from jaxmort.data.keys import describe, index_rows, key_frame, summarise
+from jaxmort.data.population_columns import constant_columns
 from jaxmort.data.vocabulary import is_sum, is_term, name_for, plain, spelling_of
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 

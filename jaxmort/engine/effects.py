@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmort.engine.batches import Arrays, picked
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.laplace import Marginal, Modes
 from jaxmort.engine.members import Members
 from jaxmort.engine.ridges import inverse_pair
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.engine.stopping import Bounds, noise_floor
 from jaxmort.engine.variation import TYPICAL_SD, Variation, information_on, square_root

@@ -10,10 +10,10 @@ import pandas as pd
 from jaxmort.checks import confidence_level
 from jaxmort.engine.batches import Arrays, Batch, evaluate
 from jaxmort.engine.bordered import Bordered
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.panel import Panel, solve
 from jaxmort.engine.ridges import WIDEST
 from jaxmort.engine.runner import Runner, Task
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.errors import FitWarning, InputError, OverdispersionWarning, quietly, warn
 from jaxmort.inference import contradictions, queries

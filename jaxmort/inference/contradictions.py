@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmort.data.container import Data
-from jaxmort.engine.solution import Solution
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, OverdispersionWarning, warn
 from jaxmort.inference import rate_noise

@@ -14,10 +14,10 @@ from jax import Array
 
 from jaxmort.checks import confidence_level
 from jaxmort.engine.batches import Arrays
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Objective
 from jaxmort.engine.ridges import WIDEST, resolved
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.inference.cellwise import LEAST_FREEDOM, Steps, contributions, per_fit

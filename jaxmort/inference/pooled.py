@@ -11,10 +11,10 @@ from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.keys import key_frame, key_names, product_index
 from jaxmort.engine.bordered import Bordered
 from jaxmort.engine.effects import Spread
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.ridges import WIDEST
 from jaxmort.engine.runner import Runner, Task
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
 from jaxmort.inference import contradictions, queries, standard_noise
@@ -25,8 +25,8 @@ from jaxmort.inference.resampling import rewound, stream_keys
 from jaxmort.inference.solved import Solved
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.pooled_search import Pooling, pool_of, runner_of_pools
-from jaxmort.problems.pooling import Grouping, only_model_covariance
 from jaxmort.problems.problem import Problem
+from jaxmort.problems.random_effects import Grouping, only_model_covariance
 from jaxmort.remedies import option
 
 _RUN = 16  # replicates in a task

@@ -9,7 +9,7 @@ from jaxmort.data.container import Data
 from jaxmort.data.keys import key_names
 from jaxmort.engine.batches import Arrays
 from jaxmort.errors import FitWarning, InputError, warn
-from jaxmort.problems import formulas
+from jaxmort.problems import formula_terms
 from jaxmort.problems.design import columns_of, distinct
 from jaxmort.problems.problem import Problem, covariates
 
@@ -113,7 +113,7 @@ def new_populations(problem: Problem, new: Any) -> Populations:
         new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
     if not len(new) and not problem.terms.variables:  # any new population
         new = pd.DataFrame(index=[0])
-    matrices = formulas.encode(problem.terms, covariates(problem.data), new)
+    matrices = formula_terms.encode(problem.terms, covariates(problem.data), new)
     keys = key_names(problem.index)
     fits = problem.index.to_frame(index=False)[keys].assign(_fit=np.arange(len(problem.index)))
     common = [key for key in keys if key in new]

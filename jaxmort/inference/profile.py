@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from jaxmort.engine.batches import Arrays, Batch, apply
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.lanes import USUAL_ITERATIONS, minimise, needs_compiling
 from jaxmort.engine.objective import Objective, Quadratic
 from jaxmort.engine.runner import Runner
 from jaxmort.engine.scoring import Scoring
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status, is_converged
 from jaxmort.engine.stopping import TOLERANCE
 from jaxmort.errors import FitWarning, warn

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
-from jaxmort.engine.solution import Solution
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.inference.cellwise import Contributions, contributions
 from jaxmort.problems.cells import in_probabilities

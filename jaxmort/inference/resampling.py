@@ -16,9 +16,9 @@ import pandas as pd
 
 from jaxmort.data.container import Data
 from jaxmort.engine.batches import Arrays, Batch, apply
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Schedule
-from jaxmort.engine.solution import Solution
 from jaxmort.inference import draws
 from jaxmort.inference.cellwise import Steps, contributions_in
 from jaxmort.losses import Loss

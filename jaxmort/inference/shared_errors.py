@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxmort.engine.batches import Arrays
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import JointSchedules
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import OverdispersionWarning, warn
 from jaxmort.inference.cellwise import per_fit

@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmort.checks import one_of
 from jaxmort.engine.batches import Arrays, Batch, apply
-from jaxmort.engine.solution import Solution
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.status import Status, is_converged
 from jaxmort.inference import contradictions, queries, standard_noise
 from jaxmort.inference import covariance as covariances

@@ -10,7 +10,7 @@ from jaxmort.inference.solved import Solved
 from jaxmort.laws.catalogue import get
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
-from jaxmort.problems import diagnosis, pooled_search, pooling
+from jaxmort.problems import diagnosis, pooled_search, random_effects
 from jaxmort.problems.defaults import suited
 from jaxmort.problems.gm_scale import with_scale
 from jaxmort.problems.intentions import warn_if_unintended
@@ -101,14 +101,15 @@ def fit(
 def _fit_pooled(
     law: Law, data: Any, options: Options, optimizer: Any, executor: Any, checkpoint: Any, progress: bool | None
 ) -> Fit:
-    law = pooling.law_for_pooling(law, data, options)
-    problem = pooling.with_bounded_means(prepare(frozen(law), data, pooling.with_effects(law, data, options)))
-    pooling.check_poolable(grouping := pooling.Grouping(problem), optimizer)
+    law = random_effects.law_for_pooling(law, data, options)
+    options = random_effects.with_effects(law, data, options)
+    problem = random_effects.with_bounded_means(prepare(frozen(law), data, options))
+    random_effects.check_poolable(grouping := random_effects.Grouping(problem), optimizer)
     warn_if_unintended(problem)
     diagnosis.check_law(problem)
     runner = runner_for(problem, "fit", executor, checkpoint, progress, (grouping.group_of,))
     problem = in_stored_frame(problem, runner.checkpoint)
-    result = Fit(law, Pooled(problem, *pooled_search.solve_pools(pooling.Grouping(problem), runner)))
+    result = Fit(law, Pooled(problem, *pooled_search.solve_pools(random_effects.Grouping(problem), runner)))
     diagnosis.report(problem, result.solved.status)
     result.solved.warn_if_contradicted("model")
     return result

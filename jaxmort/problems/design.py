@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmort.engine.batches import aligned_zeros
 from jaxmort.errors import InputError
-from jaxmort.problems.formulas import Terms
+from jaxmort.problems.formula_terms import Terms
 from jaxmort.problems.plain_terms import INTERCEPT
 from jaxmort.remedies import option
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from jaxmort.engine.batches import worth_compiling
 from jaxmort.engine.effects import Effects, Pool, Spread, unpacked
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.objective import quadratic_of
 from jaxmort.engine.runner import Runner, Task
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import Status
 from jaxmort.engine.variation import TYPICAL_SD
 from jaxmort.laws import topals
 from jaxmort.laws.forms import Topals
-from jaxmort.problems.pooling import Grouping, first_coefficients
+from jaxmort.problems.random_effects import Grouping, first_coefficients
 
 _MOST_ITERATIONS = 200
 _EVALUATIONS = 30  # of each member in a fit, weighed against compiling the three kernels that it needs

@@ -19,10 +19,10 @@ from jaxmort.engine.stopping import noise_floor
 from jaxmort.errors import InputError, unknown
 from jaxmort.laws.law import Law
 from jaxmort.losses import LOSSES, Loss
-from jaxmort.problems import cells, formulas, spells
+from jaxmort.problems import cells, formula_terms, spells
 from jaxmort.problems.constraints import resolve
 from jaxmort.problems.design import Groups, design, distinct
-from jaxmort.problems.formulas import Terms
+from jaxmort.problems.formula_terms import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.problem import Problem, covariates
 from jaxmort.remedies import either, option
@@ -108,7 +108,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
     year = year_of(source)
     space, fixed = resolve(law, loss, options, year)
     if terms is None:
-        terms = formulas.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
+        terms = formula_terms.build(options.formulas, covariates(data)) if options.formulas else Terms([], {}, {}, {})
     index, groups = _fits(data, options, terms)
 
     if law.curves.roughness and (groups or loss is None or not loss.counts or loss.pooled):

@@ -20,7 +20,7 @@ from jaxmort.laws.law import Law
 from jaxmort.losses import Loss
 from jaxmort.problems.cells import pseudo_counts
 from jaxmort.problems.design import Design, Groups
-from jaxmort.problems.formulas import Terms
+from jaxmort.problems.formula_terms import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.spells import binned
 

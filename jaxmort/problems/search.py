@@ -17,10 +17,10 @@ import numpy as np
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.components import Components
 from jaxmort.engine.descent import Plan, descend, rank
+from jaxmort.engine.endpoints import Solution, appraise
 from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
 from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.scoring import Scoring
-from jaxmort.engine.solution import Solution, appraise
 from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status

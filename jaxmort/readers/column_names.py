@@ -6,7 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from jaxmort.data.key_finding import USUAL_KEYS
+from jaxmort.data.population_columns import USUAL_KEYS
 from jaxmort.data.vocabulary import (
     QUANTITIES,
     RECORD_ROLES,

@@ -9,8 +9,8 @@ import pandas as pd
 from jaxmort.data import limits
 from jaxmort.data.container import Data
 from jaxmort.data.grids import cell_label, lay_out, patterns
-from jaxmort.data.key_finding import constant_columns, find_keys
 from jaxmort.data.keys import combine, describe, index_rows, key_names
+from jaxmort.data.population_columns import constant_columns, find_keys
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import cell_ends
 from jaxmort.readers.nesting import needless_groups

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.grids import cell_label
-from jaxmort.data.key_finding import find_keys
 from jaxmort.data.keys import combine, first_rows
+from jaxmort.data.population_columns import find_keys
 from jaxmort.data.vocabulary import is_term
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.packing import Rows, finest, stack_labels

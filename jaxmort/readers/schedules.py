@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from jaxmort.data.key_finding import USUAL_KEYS
+from jaxmort.data.population_columns import USUAL_KEYS
 from jaxmort.data.vocabulary import RATES, SCHEDULE_ROLES, is_term, plain, role_of
 from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.readers.age_labels import is_age, place, read_ages

@@ -17,8 +17,8 @@ from jaxmort.data.container import Data
 from jaxmort.data.records import COLUMNS, Records
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.effects import Effects, Spread
+from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.objective import Objective
-from jaxmort.engine.solution import Solution
 from jaxmort.engine.status import is_converged
 from jaxmort.errors import InputError
 from jaxmort.files import atomically
@@ -30,16 +30,16 @@ from jaxmort.inference.solved import Solved
 from jaxmort.laws import recipes
 from jaxmort.laws.freezing import frozen
 from jaxmort.laws.law import Law
-from jaxmort.problems import formulas as formula_terms
+from jaxmort.problems import formula_terms
 from jaxmort.problems.cohort_model import Settings, pose
 from jaxmort.problems.cohort_paths import Paths
-from jaxmort.problems.formulas import Terms
+from jaxmort.problems.formula_terms import Terms
 from jaxmort.problems.options import Options
 from jaxmort.problems.plain_terms import CONSTANT, INTERCEPT
 from jaxmort.problems.pooled_search import Pooling
-from jaxmort.problems.pooling import with_bounded_means
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem, covariates
+from jaxmort.problems.random_effects import with_bounded_means
 from jaxmort.remedies import message_of
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.cohort_result import CohortFit

@@ -17,7 +17,7 @@ import pandas as pd
 import pytest
 
 import jaxmort as jm
-from jaxmort.engine import batches, solution
+from jaxmort.engine import batches, endpoints
 from jaxmort.engine.lanes import work_queue
 from jaxmort.engine.scoring import Scoring
 from jaxmort.inference import covariance, refitting
@@ -172,7 +172,7 @@ def test_kernels_lower_for_cuda(fit, monkeypatch):
     assert lanes >= 2048
     rows = {name: jax.ShapeDtypeStruct((capacity, *v.shape[1:]), v.dtype) for name, v in batch.rows.items()}
     shared = batch.shared | {"tolerance": np.float64(1e-7), "max_iterations": np.int32(9)}
-    kernels = [partial(batches.blockwise, function) for function in (solution._appraisal, covariance._hessians)]
+    kernels = [partial(batches.blockwise, function) for function in (endpoints._appraisal, covariance._hessians)]
     with float64():
         for kernel in (partial(work_queue, Scoring()), *kernels):
             exported = jax.export.export(jax.jit(partial(kernel, problem.objective, lanes)), platforms=["cuda"])(

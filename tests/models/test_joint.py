@@ -166,12 +166,12 @@ def test_a_standard_must_cover_the_ages(denmark):
 def test_plain_sums_give_what_formulaic_gives(formula):
     from formulaic import model_matrix
 
-    from jaxmort.problems import formulas
+    from jaxmort.problems import formula_terms
 
     table = pd.DataFrame({"sex": list("mfmfm"), "year": range(5), "town": list("cbacb"), "size": np.linspace(0, 1, 5)})
     table["rich"], table["code"] = table["year"] > 2, pd.Categorical([3, 1, 2, 3, 1])
     table["grade"] = pd.Categorical(["low", "high"] * 2 + ["low"], ["low", "high"], ordered=True)
-    terms, expected = formulas.build({"a": formula}, table), model_matrix(formula, table)
+    terms, expected = formula_terms.build({"a": formula}, table), model_matrix(formula, table)
     assert terms.names["a"] == list(expected.columns)
     np.testing.assert_array_equal(terms.matrices["a"], expected.to_numpy(float))
-    np.testing.assert_array_equal(formulas.encode(terms, table, table[3:])["a"], expected.to_numpy(float)[3:])
+    np.testing.assert_array_equal(formula_terms.encode(terms, table, table[3:])["a"], expected.to_numpy(float)[3:])
