@@ -17,6 +17,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::jaxmort.OverdispersionWarning",
 AGES = (70, 89)
 STARTS = np.arange(70, 90)
 
+PLAIN_KINDS = [kind for kind in KINDS if kind != "pooling"]  # that one is tested with random effects
+
 
 @pytest.fixture(autouse=True)
 def _close_figures():
@@ -128,7 +130,7 @@ def test_parameters_over_time_and_by_population(fit):
     assert_allclose(ax.lines[0].get_ydata(), fit.params["b"].xs(2000, level="year"))
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", PLAIN_KINDS)
 def test_draws_on_the_users_axes_and_leaves_the_settings(fit, kind):
     ax = pyplot.subplots()[1]
     before = dict(matplotlib.rcParams)
@@ -172,7 +174,7 @@ def test_a_bad_request_is_refused_and_leaves_no_figure(fit, kind, options, messa
 
 def test_kinds_that_do_not_suit_the_law(fit):
     plain = jm.fit("gompertz", towns("a").drop(columns="group"))
-    assert informative(fit) == [kind for kind in KINDS if kind != "survival"]
+    assert informative(fit) == [kind for kind in PLAIN_KINDS if kind != "survival"]
     assert informative(plain) == ["rates", "residuals", "aging_rate"]
     assert plain.plot().get_title("left") == "gompertz"
     for kind, message in (("components", "no components"), ("frailty", "one frailty")):
@@ -200,7 +202,7 @@ def test_failed_fits_show_their_data_and_no_curve():
     assert np.isnan(curves(ax)["b (not converged)"].get_ydata()).all()
     assert [len(each.get_xdata()) for each in points(ax)] == [19, 1]
     assert note(ax) == "1 not converged; 95% delta intervals; 1 rate of zero not drawn"
-    for kind in KINDS:
+    for kind in PLAIN_KINDS:
         options = {"along": "group"} if kind == "residual_surface" else {} if kind == "residuals" else {"level": None}
         ax = np.ravel(fit.plot(kind, group="b", **options))[0]
         render(ax)
