@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
+# pip compiles the bytecode of an ordinary install, but not of an editable one.
+BYTECODE := $(BIN)/python -m compileall -q jaxmort
 
 .PHONY: demo test lint
 
@@ -21,8 +23,10 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	$(BYTECODE)
 	touch $@
 
 .venv/installed-for-tests: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BYTECODE)
 	touch $@ .venv/installed

@@ -6,7 +6,7 @@ Names load on first use, so that reading data or asking the command line for hel
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from jaxmort.collector import collector_paused
+from jaxmort.collector import loading
 from jaxmort.errors import DataWarning, FitWarning, InputError, OverdispersionWarning
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'jaxmort' has no attribute {name!r}")
-    with collector_paused():
+    with loading():
         module = import_module(f"jaxmort.{_HOMES.get(name, name)}")
     return getattr(module, name) if name in _HOMES else module
 

@@ -4,6 +4,7 @@ Both make many small objects that live on. Searching them for cycles, again and 
 """
 
 import gc
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,3 +20,14 @@ def collector_paused() -> Iterator[None]:
     finally:
         if running:
             gc.enable()
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Around imports. What they make lives for good, so it goes straight to the generation that is searched least."""
+    modules = len(sys.modules)
+    with collector_paused():
+        yield
+        if len(sys.modules) > modules and not gc.get_freeze_count():  # what a user has frozen stays so
+            gc.freeze()
+            gc.unfreeze()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.collector import collector_paused
+from jaxmort.collector import loading
 from jaxmort.errors import InputError
 from jaxmort.plots.selection import Estimates, Selection
 
@@ -44,7 +44,7 @@ def axes(ax: Any) -> "Axes":
 
 
 def new_panels(count: int, size: tuple[float, float], columns: int = 1, **shared: Any) -> list["Axes"]:
-    with collector_paused():
+    with loading():
         from matplotlib import pyplot
 
     figure, grid = pyplot.subplots(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmort.collector import collector_paused
+from jaxmort.collector import loading
 from jaxmort.errors import InputError, unknown
 from jaxmort.problems.plain_terms import PlainSum, summed_columns
 
@@ -36,7 +36,7 @@ def _parse(parameter: str, text: str) -> Any:
     """The columns of a plain sum, or else formulaic's formula."""
     if (columns := summed_columns(text)) is not None:
         return columns
-    with collector_paused():
+    with loading():
         from formulaic import Formula, SimpleFormula
         from formulaic.errors import FormulaicError
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.checks import one_of
+from jaxmort.collector import loading
 from jaxmort.data.container import Data
 from jaxmort.data.keys import key_names, product_index
 from jaxmort.data.records import Records
@@ -233,7 +234,8 @@ class Fit(Picklable):
 
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         """Draw one of the figures of `jm.plots`, and return its axes."""
-        from jaxmort.plots import draw
+        with loading():
+            from jaxmort.plots import draw
 
         return draw(self, kind, **options)
 

@@ -274,7 +274,11 @@ def test_japanese_cohorts_fit_from_period_data(hmd):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         fit = jm.fit_cohort_frailty(
-            cohorts, period_effect=jm.period_effect(period, ages=(0, 99)), ages=(0, 49), loss="rate"
+            cohorts,
+            period_effect=jm.period_effect(period, ages=(0, 99)),
+            ages=(0, 49),
+            loss="rate",
+            covariance="sandwich",
         )
     assert fit.stats["converged"].all()
     # Hansen's Table A2, females and then males, over fewer ages than here for all but the first cohort.
