@@ -32,6 +32,14 @@ def _integer_power(x: np.ndarray, *, y: int) -> np.ndarray:
     return result if y >= 0 else 1 / result
 
 
+def _polynomial(x: np.ndarray, *coefficients: np.ndarray) -> np.ndarray:
+    """By Horner's rule. The constant term comes first."""
+    result = coefficients[-1]
+    for coefficient in coefficients[-2::-1]:
+        result = result * x + coefficient
+    return result
+
+
 def _select(which: np.ndarray, *cases: np.ndarray) -> np.ndarray:
     return np.where(which, cases[1], cases[0]) if len(cases) == 2 else np.choose(which, cases, mode="clip")
 
@@ -55,6 +63,8 @@ ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.s
     "neg": np.negative,
     "pow": lambda x, y: np.power(x, y.astype(x.dtype)),
     "integer_pow": _integer_power,
+    "polynomial": _polynomial,
+    "fmuladd": lambda x, y, z: x * y + z,
     "rsqrt": lambda x: 1 / np.sqrt(x),
     "logistic": lambda x: 1 / (1 + np.exp(-x)),
     "lgamma": partial(_special, "gammaln"),
@@ -80,6 +90,7 @@ ELEMENTWISE: dict[str, Rule] = {name: getattr(np, name) for name in _SAME_NAME.s
     "is_finite": np.isfinite,
     "select_n": _select,
     "convert_element_type": lambda x, *, new_dtype: x.astype(new_dtype),
+    "bitcast_convert_type": lambda x, *, new_dtype: x.view(new_dtype),
 }
 
 

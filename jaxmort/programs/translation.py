@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Sequence
 from enum import Enum, IntEnum
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
 from jaxmort.programs.interpreter import RULES, Length, Program, Step
 from jaxmort.programs.primitives import ELEMENTWISE
+from jaxmort.programs.tracing import trace
 
 # Primitives that only call the program in one of their options, and those that return their operands.
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint"}
@@ -19,7 +20,7 @@ _PASSING = {"stop_gradient", "optimization_barrier", "copy"}
 # Options that are hints to a compiler, or follow from the shapes. Any other that a rule does not take must be None.
 _HINTS = {
     *("sharding", "out_sharding", "weak_type", "precision", "preferred_element_type", "new_sizes", "is_stable"),
-    *("unique_indices", "indices_are_sorted", "update_jaxpr", "update_consts"),
+    *("unique_indices", "indices_are_sorted", "update_jaxpr", "update_consts", "unroll", "accuracy"),
 }
 _NEUTRAL = {"add": 0, "add_any": 0, "mul": 1}
 
@@ -111,10 +112,17 @@ class _Translator:
         primitive, given = equation.primitive.name, equation.params
         if primitive in _CALLS:
             return self.inline(given["jaxpr"] if "jaxpr" in given else given["call_jaxpr"], operands)
+        if primitive == "call_hi_primitive":  # later versions of JAX keep `searchsorted` and others whole
+            like = [jax.ShapeDtypeStruct(atom.aval.shape, atom.aval.dtype) for atom in equation.invars]
+            return self.inline(trace(partial(equation.primitive.to_lojax, **given), *like)[0], operands)
+        if not equation.outvars and not equation.effects:
+            return []
         if primitive in _PASSING:
             return operands
         result = equation.outvars[0].aval if equation.outvars else None
         if result is None or not isinstance(result.dtype, np.dtype) or result.dtype.kind not in "biuf":
+            raise NoRuleError(primitive)
+        if primitive == "bitcast_convert_type" and equation.invars[0].aval.dtype.itemsize != result.dtype.itemsize:
             raise NoRuleError(primitive)
         if primitive == "convert_element_type" and equation.invars[0].aval.dtype == result.dtype:
             return operands
