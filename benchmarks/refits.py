@@ -20,7 +20,7 @@ def measure(deaths, exposure, count, replicates):
         boot.interval("life_expectancy", [65], progress=False)
         return boot.stats["failed"].sum(), refitting
 
-    job(2)
+    job(min(count, 1000))  # large enough to be compiled
     return *harness.timed(lambda: job(count)), harness.peak_megabytes()
 
 

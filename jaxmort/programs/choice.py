@@ -15,6 +15,8 @@ from jaxmort.programs.store import Memory
 
 # NumPy's time, right within a factor of three for bootstraps and searches of laws from Gompertz's to mixtures.
 _SECONDS_PER_NUMBER, _SECONDS_PER_STEP = 0.6e-9, 2e-6
+# One problem of more numbers than this cannot be split to fit the processor's cache, and is so many times slower.
+_MOST_CACHED, _UNCACHED = 5e7, 8
 # The time in NumPy beyond which compiling pays. It is about half of the time to compile, which grows with the
 # program: what is compiled is kept, and most jobs are run again.
 _PATIENCE, _PATIENCE_PER_STEP = 2.0, 1e-3
@@ -53,6 +55,8 @@ def pays(kernel: Plain | None, problems: float, calls: float = 1, alone: bool = 
         return True
     program, runs = kernel.program, calls + problems / kernel.together
     arithmetic = problems * program.numbers * _SECONDS_PER_NUMBER
+    if program.numbers > _MOST_CACHED:
+        arithmetic *= _UNCACHED
     seconds = arithmetic + runs * program.steps * _SECONDS_PER_STEP
     if not alone:  # only arithmetic adds up: a compiled call has about as much overhead as NumPy's steps
         before = spent.get(kernel.key, lambda: [0.0])
