@@ -1,6 +1,5 @@
 """How a fit ended."""
 
-from collections.abc import Iterable
 from enum import IntEnum
 
 import numpy as np
@@ -39,7 +38,3 @@ REASONS = {
 
 def is_converged(codes: np.ndarray) -> np.ndarray:
     return (codes >= Status.CONVERGED) & (codes <= Status.UNDETERMINED)
-
-
-def codes_of(names: Iterable[str]) -> np.ndarray:
-    return np.array([Status[name.upper()] for name in names], np.int8)

@@ -9,7 +9,6 @@ import pandas as pd
 
 from jaxmort.checks import number, one_of
 from jaxmort.data.container import Data
-from jaxmort.data.life_table_columns import assemble
 from jaxmort.data.records import Records
 from jaxmort.engine.batches import Arrays, evaluate
 from jaxmort.engine.ridges import WIDEST
@@ -22,6 +21,7 @@ from jaxmort.problems.cohort_model import LOG_RANGE, Hansen
 from jaxmort.quadrature import expectancies, years_at_constant_hazard
 from jaxmort.remedies import feature, joined
 from jaxmort.results.fit_result import Fit
+from jaxmort.results.frames import completed_life_table
 
 if TYPE_CHECKING:
     from jaxmort.models.simulation.histories import HealthHistories
@@ -127,18 +127,8 @@ class CohortFit(Fit):
             years = self.predict("life_expectancy", starts, until=edges[1:]).to_numpy()
             reaching = np.nancumprod(np.column_stack([np.ones(len(qx)), 1 - qx[:, :-1]]), axis=1)
             lx = np.where(np.isnan(qx), np.nan, radix * reaching)
-            ax = np.where(qx < 1e-9, widths / 2, (years - widths * (1 - qx)) / qx)
-        columns = {
-            "mx": qx / years,
-            "qx": qx,
-            "ax": ax,
-            "lx": lx,
-            "dx": lx * qx,
-            "Lx": lx * years,
-            "Tx": lx * ex,
-            "ex": ex,
-        }
-        return assemble(expectancy.index, edges[None], columns).dropna(subset="qx").reset_index(drop=True)
+        table = completed_life_table(expectancy.index, edges, qx, lx, years, ex)
+        return table.dropna(subset="qx").reset_index(drop=True)
 
     def summary(self) -> pd.DataFrame:
         """Mean frailty, infant mortality and life expectancy by cohort, `observed` and `modelled`.

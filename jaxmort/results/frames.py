@@ -162,10 +162,17 @@ def life_table(
         years = predict("life_expectancy", starts, until=edges[1:], new=new).to_numpy()
         lx = radix * np.cumprod(np.column_stack([np.where(np.isnan(qx[:, 0]), np.nan, 1), 1 - qx[:, :-1]]), axis=1)
         lx = np.where(np.cumsum(lx == 0, axis=1) > 0, 0, lx)
+    return completed_life_table(expectancy.index, edges, qx, lx, years, ex)
+
+
+def completed_life_table(
+    index: pd.Index, edges: np.ndarray, qx: np.ndarray, lx: np.ndarray, years: np.ndarray, ex: np.ndarray
+) -> pd.DataFrame:
+    """All columns, from these by population and group of ages. `years` are those lived in a group by one who enters."""
+    widths = np.diff(edges)
+    with np.errstate(all="ignore"):
         ax = np.where(qx < 1e-9, widths / 2, (years - np.where(qx < 1, widths * (1 - qx), 0)) / qx)
         counts = {
             name: np.where(lx == 0, 0, lx * per_head) for name, per_head in (("dx", qx), ("Lx", years), ("Tx", ex))
         }
-        return assemble(
-            expectancy.index, edges[None], {"mx": qx / years, "qx": qx, "ax": ax, "lx": lx, "ex": ex, **counts}
-        )
+        return assemble(index, edges[None], {"mx": qx / years, "qx": qx, "ax": ax, "lx": lx, "ex": ex, **counts})
