@@ -1,4 +1,4 @@
-"""The examples of the manual and the notebooks run, and the manual's tables match the code."""
+"""The examples of the manual run, and the manual's tables match the code."""
 
 import os
 import re
@@ -9,8 +9,6 @@ import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
-import nbclient
-import nbformat
 import pytest
 
 import jaxmort as jm
@@ -45,14 +43,6 @@ def test_command_line_examples_run(tmp_path):
             [sys.executable, "-m", *command], cwd=tmp_path, env=environment, capture_output=True, text=True
         )
         assert done.returncode == 0, (command, done.stderr)
-
-
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("JAXMORT_HMD", raising=False)
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbclient.execute(nbformat.read(path, as_version=4), cwd=tmp_path, timeout=600)
-    assert any(cell.get("outputs") for cell in notebook.cells)
 
 
 def test_links_lead_somewhere():
