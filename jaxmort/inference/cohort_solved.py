@@ -64,7 +64,7 @@ class CohortSolved(Solved):
 
     Attributes:
         common: The coordinates that all cohorts share.
-        half_deviance, pearson: By cohort and age.
+        fitted, half_deviance, pearson: By cohort and age. `fitted` is on the loss's scale.
         runaway: By common coordinate, whether it ended on the limit of its range.
     """
 
@@ -86,6 +86,7 @@ class CohortSolved(Solved):
         self._eliminated = eliminate(roots, penalty, free[:size], own_free)
 
         self.half_deviance, self.pearson = self._by_cohort(half_deviance), self._by_cohort(pearson)
+        self.fitted = self._by_cohort(self._padded[0][: len(fitted), : len(paths.ages)])
         self._k = self._by_cohort(self._eliminated.leverage.sum(axis=1))
         status = np.where(paths.blocked == Status.RUNNING, end.status, paths.blocked).astype(np.int8)
         self.solution = Solution.unknown(status, 2)._replace(

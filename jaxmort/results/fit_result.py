@@ -16,7 +16,7 @@ from jaxmort.data.records import Records
 from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference import design_effects, queries
+from jaxmort.inference import design_effects, explained, queries
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
@@ -192,6 +192,16 @@ class Fit(Picklable):
         Individual records get a row each, with `deviance` or `martingale` residuals.
         """
         return frames.residuals(self.solved.problem, self.solved.solution.theta, kind)
+
+    def r_squared(self) -> pd.DataFrame:
+        """R² = 1 − RSS/SST, a row per fit, with the sums `rss` and `sst`, the cells `n` in them and those `left_out`.
+
+        Under least squares it is on the loss's own scale and with its weights, as in a regression. Under a likelihood
+        for counts it is on log rates, unweighted, so cells without a death are left out. SST is taken about the mean
+        of all cells of a fit, also of a joint one. Age alone explains so much that R² is near 1 even for a law that
+        `tests` rejects.
+        """
+        return explained.r_squared(self.solved)
 
     def expected(
         self, standard: Any = None, *, bands: Any = None, by: Any = None, amounts: str | None = None

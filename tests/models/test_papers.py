@@ -31,9 +31,7 @@ def test_mitra(shared):
     np.testing.assert_allclose(params["A"], expected[:, 0], atol=0.006)
     np.testing.assert_allclose(params[["m", "n"]], expected[:, 1:3], atol=6e-4)
 
-    observed = np.log(-np.log(wide.loc[1:80] / 1e5))
-    total = ((observed - observed.mean()) ** 2).sum().to_numpy()
-    np.testing.assert_allclose(1 - fit.stats["deviance"].unstack() / total[:, None], expected[:, 3:5], atol=6e-5)
+    np.testing.assert_allclose(fit.r_squared()["r_squared"].unstack(), expected[:, 3:5], atol=6e-5)
 
     lowest = fit.predict("lowest_mortality_age").xs(95, level="alpha")[0]
     m, n = params["m"], params["n"]
