@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from jaxmort.data.records import Records
     from jaxmort.laws.catalogue import frailty, mixture
     from jaxmort.laws.law import Law
+    from jaxmort.lifetables.arriaga import decompose
     from jaxmort.lifetables.kaplan_meier import kaplan_meier, log_rank
     from jaxmort.lifetables.table import life_table
     from jaxmort.models.cohorts.hansen import fit_cohort_frailty
@@ -45,6 +46,7 @@ _HOMES = {
     "Records": "data.records",
     "compare": "models.comparison",
     "competing_risks": "models.simulation.risks",
+    "decompose": "lifetables.arriaga",
     "differentiable_fit": "models.pure",
     "fit": "models.law_fitting",
     "fit_cohort_frailty": "models.cohorts.hansen",
@@ -78,6 +80,7 @@ __all__ = [
     "compare",
     "competing_risks",
     "datasets",
+    "decompose",
     "differentiable_fit",
     "fit",
     "fit_cohort_frailty",

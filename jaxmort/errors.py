@@ -10,6 +10,7 @@ from inspect import currentframe
 from pathlib import Path
 
 _QUIET = ContextVar("quiet", default=False)
+_GATHERED: ContextVar[tuple[type[Warning], list[str]] | None] = ContextVar("gathered", default=None)
 
 
 class InputError(ValueError):
@@ -46,9 +47,23 @@ def quietly() -> Iterator[None]:
         _QUIET.reset(token)
 
 
+@contextmanager
+def gathering(category: type[Warning]) -> Iterator[list[str]]:
+    """Collect the messages of one category of warning in this thread, for the caller to give as one."""
+    messages: list[str] = []
+    token = _GATHERED.set((category, messages))
+    try:
+        yield messages
+    finally:
+        _GATHERED.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line outside jaxmort, however deep the call."""
     if _QUIET.get():
+        return
+    if (gathered := _GATHERED.get()) and category is gathered[0]:
+        gathered[1].append(message)
         return
     package, frame, level = str(Path(__file__).parent), currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith((package, functools.__file__)):

@@ -10,7 +10,8 @@ import pandas as pd
 
 from jaxmort.data import regrouping
 from jaxmort.data.grids import cell_label, keep_cells
-from jaxmort.data.keys import as_list, as_positions, describe, key_frame, key_names, matching, subset, summarise
+from jaxmort.data.keys import as_list, as_positions, describe, key_frame, key_names, matching, subset, summarise, within
+from jaxmort.display import Report, Table
 from jaxmort.errors import InputError
 
 
@@ -54,23 +55,30 @@ class Data:
             lines.append(f"  covariates: {', '.join(map(str, self.covariates.columns))}")
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        ends = self if len(self) <= 2 else self.take([0, -1])
+        return Report(
+            repr(self).splitlines(), [Table("", ends.to_frame().set_index([*self.keys, "age"]), 6, 10)]
+        ).html()
+
     def describe(self, position: int) -> str:
         """The label of the population at a position, such as `sex=female, year=1974`."""
         return describe(self.index, position)
 
     def select(self, /, **keys: Any) -> "Data":
-        """The populations with the given values of keys or covariates: one value, a list or a range for each.
+        """The populations with the given values of keys or covariates: one value, a list or a slice for each.
 
+        A slice includes both its ends, as with the labels of pandas, and may leave one open with None.
         `age=` keeps the cells that start at the given ages. Every key stays in the index.
 
         Example:
-            data.select(sex="female", year=range(2000, 2013), age=range(30, 99))
+            data.select(sex="female", year=slice(2000, 2012), age=range(30, 99))
         """
         wanted = {name: value for name, value in keys.items() if name != "age"}
         data = self.take(matching(self._labels(), wanted, also=["age"]))
         keep = ~np.isnan(data.edges[:, 1:])
         if "age" in keys:
-            keep &= np.isin(data.edges[:, :-1], _starting_ages(keys["age"]))
+            keep &= np.isin(data.edges[:, :-1], _starting_ages(keys["age"], data.edges))
             if not keep.any():
                 raise InputError(f"no cell starts at age={keys['age']!r}; the data have ages {_span(data)}")
         elif len(self.edges) == 1:
@@ -164,9 +172,13 @@ def _span(data: Data) -> str:
     return f"{np.nanmin(start):g} to {cell_label(start[end == top].max(), top)}"
 
 
-def _starting_ages(asked: Any) -> list[float]:
+def _starting_ages(asked: Any, edges: np.ndarray) -> list[float]:
+    if isinstance(asked, slice):
+        return within("age", np.unique(edges[np.isfinite(edges)]).tolist(), asked)
     if isinstance(asked, tuple) and len(asked) == 2:
-        raise InputError(f"age={asked!r} could be two ages or a range; give a list, a range, or use between{asked!r}")
+        raise InputError(
+            f"age={asked!r} could be two ages or a range; give a list, slice{asked!r}, or use between{asked!r}"
+        )
     ages = as_list(asked)
     if not all(isinstance(age, Real) for age in ages):
         raise InputError(f"age={asked!r} must be the starting age of a cell, or a list or range of them")

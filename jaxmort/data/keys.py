@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmort.data.vocabulary import spelling_of
-from jaxmort.errors import InputError, unknown
+from jaxmort.errors import DataWarning, InputError, unknown, warn
 
 UNKEYED = "population"
 _SMALL_RANGE = 10_000
@@ -172,13 +173,47 @@ def as_list(wanted: Any) -> list[Any]:
     return list(wanted) if isinstance(wanted, Iterable) and not isinstance(wanted, str | bytes) else [wanted]
 
 
+def within(name: str, values: Iterable[Any], span: slice) -> list[Any]:
+    """The values from the start of a slice to its stop, both included, as with the labels of pandas."""
+    try:
+        inside = [
+            v for v in values if (span.start is None or v >= span.start) and (span.stop is None or v <= span.stop)
+        ]
+        if span.step is None or not inside:
+            return inside
+        if span.step > 0:
+            first = min(inside) if span.start is None else span.start
+            return [v for v in inside if abs((steps := (v - first) / span.step) - round(steps)) < 1e-9]
+    except TypeError:
+        pass
+    raise InputError(
+        f"{name}={span!r} needs ends like the values of {name}, which are {summarise(list(values))}; "
+        "a step is for numbers, and is positive"
+    )
+
+
+def _warn_if_range(name: str, asked: Any, column: pd.Series) -> None:
+    """A tuple of two numbers means these two, but `ages=(30, 99)` of a fit has taught the eye to read a range."""
+    if not (isinstance(asked, tuple) and len(asked) == 2 and all(isinstance(value, Real) for value in asked)):
+        return
+    if column.dtype.kind in "iuf" and column.between(*asked, inclusive="neither").any():
+        first, last = asked
+        warn(
+            f"{name}=({first}, {last}) selects these two alone. For all from one to the other, give "
+            f"{name}=slice({first}, {last}); a list, [{first}, {last}], selects the two without this warning.",
+            DataWarning,
+        )
+
+
 def matching(columns: pd.DataFrame, wanted: Mapping[str, Any], also: Iterable[str] = ()) -> np.ndarray:
     """Which rows have one of the wanted values in each named column. `also` adds names to the error's choices."""
     mask = np.ones(len(columns), dtype=bool)
     for given, asked in wanted.items():
         if (name := spelling_of(given, columns)) not in columns:
             raise unknown("key", name, [*map(str, columns.columns), *also])
-        values, column = as_list(asked), columns[name]
+        column = columns[name]
+        values = within(name, list(column.dropna().unique()), asked) if isinstance(asked, slice) else as_list(asked)
+        _warn_if_range(name, asked, column)
         found = column.isin(values).to_numpy(dtype=bool)
         # A range of years may well overshoot the data, but a name that is nowhere is a slip.
         present = set(column[found].unique()) if any(isinstance(value, str) for value in values) else set(values)

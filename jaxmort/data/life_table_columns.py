@@ -13,13 +13,18 @@ from jaxmort.quadrature import expectancies, if_reached
 COLUMNS = ("mx", "qx", "ax", "lx", "dx", "Lx", "Tx", "ex")
 
 
+def years_in_cells(q: np.ndarray, a: np.ndarray, width: np.ndarray) -> np.ndarray:
+    """The years lived in each cell per person alive at its start."""
+    return np.where(np.isinf(width), 0, width) * (1 - q) + a * q
+
+
 def build(m: np.ndarray, q: np.ndarray, a: np.ndarray, width: np.ndarray, radix: float) -> dict[str, np.ndarray]:
     """All columns. lx is `radix` at the first age with a q, and a NaN spreads to whatever depends on it."""
     begun = np.cumsum(~np.isnan(q), axis=1) > 0
     passing = np.where(begun, 1 - q, 1)
     reaching = np.cumprod(np.column_stack([np.ones(len(q)), passing[:, :-1]]), axis=1)
     alive = np.where(begun, radix * reaching, np.nan)
-    lived = np.where(np.isinf(width), 0, width) * (1 - q) + a * q
+    lived = years_in_cells(q, a, width)
     expectancy = expectancies(lived, 1 - q)
     return {
         "mx": m,
@@ -70,10 +75,10 @@ def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarra
     Args:
         index: The populations' keys.
         edges: As `Data.edges`: one row, or one per population. Cells that end in NaN are left out.
-        columns: An array of populations by cells for each of `COLUMNS`.
+        columns: An array of populations by cells for each of `COLUMNS`, and for any that are to follow them.
     """
-    keys = key_names(index)
-    if clash := [key for key in keys if key in ("age", "width", *COLUMNS)]:
+    keys, names = key_names(index), list(dict.fromkeys([*COLUMNS, *columns]))
+    if clash := [key for key in keys if key in ("age", "width", *names)]:
         raise InputError(f"the key {clash[0]!r} has the name of a life-table column; rename it")
     age, width = (np.broadcast_to(part, (len(index), part.shape[1])) for part in cells(edges))
     real = ~np.isnan(width)
@@ -81,5 +86,5 @@ def assemble(index: pd.Index, edges: np.ndarray, columns: Mapping[str, np.ndarra
     table = {key: index.get_level_values(key).take(rows) for key in keys}
     table["age"] = age.astype(np.int64) if np.all(age == np.round(age)) else age
     table["width"] = width[real]
-    table.update({name: np.asarray(columns[name], dtype=float)[real] for name in COLUMNS})
+    table.update({name: np.asarray(columns[name], dtype=float)[real] for name in names})
     return pd.DataFrame(table, copy=False)

@@ -9,10 +9,12 @@ import pandas as pd
 from jaxmort.data import exposures
 from jaxmort.data.container import Data
 from jaxmort.data.keys import as_positions, describe, key_names, matching, subset, summarise
+from jaxmort.display import Report, Table
 from jaxmort.errors import InputError
 
 # The arrays with an entry for each record, of which all after `weight` may be None.
 COLUMNS = ("entry", "exit", "event", "weight", "sampling_weight", "last_alive", "right_truncation")
+_SHOWN = 8  # records in a notebook
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,12 +95,17 @@ class Records:
             lines.append(f"  records with no time at risk: {idle:,}")
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        first = self._part(np.arange(len(self)), np.arange(len(self.exit)) < _SHOWN).to_frame()
+        caption = f"The first {_SHOWN}" if len(self.exit) > _SHOWN else ""
+        return Report(repr(self).splitlines(), [Table(caption, first, max_cols=20)]).html()
+
     def describe(self, position: int) -> str:
         """The label of the population at a position, such as `sex=female`."""
         return describe(self.index, position)
 
     def select(self, /, **keys: Any) -> "Records":
-        """The records with the given values of keys or covariates: one value, a list or a range for each."""
+        """The records with the given values of keys or covariates: one value, a list or an inclusive slice for each."""
         rows = matching(self.covariates, keys)
         return self._part(np.flatnonzero(np.bincount(self.population[rows])), rows)
 

@@ -30,6 +30,13 @@ class Bordered(NamedTuple):
         own, carried = self.own[which], self.carried[which]
         return Bordered(self.shared, own, carried, None if self.cross is None else self.cross[which])
 
+    def beside(self, other: "Bordered") -> "Bordered":
+        """Two different groups in each row as one, whose own coordinates are those of this and then of the other."""
+        apart = np.zeros_like(self.own)
+        own = np.block([[self.own, apart], [apart, other.own]])
+        cross = None if self.cross is None or other.cross is None else np.concatenate([self.cross, other.cross], -2)
+        return Bordered(self.shared, own, np.concatenate([self.carried, other.carried], -2), cross)
+
     def variances(self, by_shared: np.ndarray, by_own: np.ndarray) -> np.ndarray:
         """Of quantities with these gradients, by group and quantity; infinite along a flat direction."""
         own = by_own[:, None]

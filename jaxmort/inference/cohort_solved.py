@@ -1,13 +1,12 @@
 """The cohort model at its optimum. To all that draws on it, each cohort is a fit of two parameters."""
 
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import confidence_level
 from jaxmort.engine.batches import Arrays, Batch, evaluate
 from jaxmort.engine.bordered import Bordered
 from jaxmort.engine.endpoints import Solution
@@ -20,7 +19,7 @@ from jaxmort.inference import contradictions, queries
 from jaxmort.inference.cohort_covariance import eliminate
 from jaxmort.inference.cohort_curves import COORDINATES, CohortCurve, cohort_law
 from jaxmort.inference.draws import FittedCells
-from jaxmort.inference.populations import Offsets, Populations
+from jaxmort.inference.populations import Offsets, Populations, Slopes
 from jaxmort.inference.quantities import KINDS, Coefficients, Curve, Parameters, gradients_of
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.resampling import Sampler, rewound
@@ -155,10 +154,13 @@ class CohortSolved(Solved):
             self._bordered[kind] = Bordered(shared, self._by_cohort(found.own), self._by_cohort(found.carried), cross)
         return self._bordered[kind]
 
+    def _lacks_residuals(self, kind: str) -> bool:
+        return np.isnan(self.dispersion) and (kind != "model" or self.problem.least_squares)
+
     def variances(self, kind: str, cohorts: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """Of quantities with these gradients in a cohort's θ; infinite where no residual is left to judge by."""
         found = self.bordered(kind).take(cohorts).variances(slopes[..., :-2], slopes[..., -2:])
-        if np.isnan(self.dispersion) and (kind != "model" or self.problem.least_squares):
+        if self._lacks_residuals(kind):
             return np.where(np.isnan(slopes + self.solution.theta[cohorts, :1, None]).any(axis=-1), np.nan, np.inf)
         return found
 
@@ -183,7 +185,7 @@ class CohortSolved(Solved):
     def sampling_errors(self, query: queries.Query, kind: str) -> np.ndarray:
         cohorts = query.populations.fit
         if isinstance(query.quantity, Parameters):
-            return self._parameter_errors(kind, cohorts)
+            return self._parameter_errors(kind, cohorts)[:, PARAMETERS.get_indexer(query.labels)]
         if isinstance(query.quantity, Coefficients):
             _, _, of_mean, of_sigma2 = self._parameter_errors(kind, cohorts).T
             log_mean, sigma2 = self.solution.theta[cohorts].T
@@ -193,21 +195,26 @@ class CohortSolved(Solved):
             slopes = query.compute(gradients_of, self.solution.theta[cohorts[which]], which)
             return np.sqrt(self.variances(kind, cohorts[which], slopes))
 
-        return np.concatenate(list(query.chunked(task, gradients_of, wide=self.study.shared // 8 + 1)))
+        return np.concatenate(list(query.chunked(task, gradients_of, wide=self.gradient_width)))
 
-    def _freedom(self, kind: str) -> float:
+    def share_estimates(self, first: Populations, second: Populations) -> np.ndarray:
+        return np.ones(len(first.fit), bool)
+
+    def variances_of_sum(self, kind: str, *terms: Slopes) -> np.ndarray:
+        covariance = reduce(Bordered.beside, (self.bordered(kind).take(term.populations.fit) for term in terms))
+        by_common = np.zeros((*terms[0].by_theta.shape[:2], self.study.shared))
+        if terms[0].populations.group is not None:  # coefficients are a cohort's own
+            by_common = np.sum([term.by_theta[..., :-2] for term in terms], axis=0)
+        found = covariance.variances(by_common, np.concatenate([term.by_theta[..., -2:] for term in terms], axis=-1))
+        return np.full_like(found, np.inf) if self._lacks_residuals(kind) else found
+
+    @property
+    def gradient_width(self) -> int:
+        return self.study.shared // 8 + 1
+
+    def freedom(self, kind: str) -> np.ndarray:
         estimated = kind != "model" or self.problem.least_squares
-        return max(np.nansum(self.residual_freedom), 1) if estimated else np.inf
-
-    def critical_values(self, query: queries.Query, kind: str, level: float) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        return np.full(len(query.populations.fit), stdtrit(self._freedom(kind), (1 + confidence_level(level)) / 2))
-
-    def p_values(self, kind: str, z: np.ndarray) -> np.ndarray:
-        from scipy.special import stdtr
-
-        return 2 * stdtr(self._freedom(kind), -np.abs(z))
+        return np.full(len(self.status), max(np.nansum(self.residual_freedom), 1) if estimated else np.inf)
 
     @cached_property
     def populations(self) -> Populations:
@@ -224,7 +231,7 @@ class CohortSolved(Solved):
             ages = self.study.paths.ages[: 1 if KINDS[quantity].lifetime else None]
         query = super().query(quantity, ages, **options)
         if isinstance(query.quantity, Parameters):
-            return query._replace(scales=np.array(["log", "log", "log", "identity"]), lower=0)
+            return query._replace(scales=np.where(query.labels == "sigma2", "identity", "log"), lower=0)
         if isinstance(curve := query.quantity, Curve):
             fields: dict[str, Any] = vars(curve) | {"layout": replace(curve.layout, open=False)}
             return query._replace(quantity=CohortCurve(**fields, model=self.study.model))

@@ -3,16 +3,13 @@
 A covariance is a pair of matrices for each fit; see `engine.ridges`.
 """
 
-import math
 from collections.abc import Iterator
-from statistics import NormalDist
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmort.checks import confidence_level
 from jaxmort.engine.batches import Arrays
 from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import Joint
@@ -145,23 +142,10 @@ def of_kind(problem: Problem, solution: Solution, inverses: np.ndarray, kind: st
     return result
 
 
-def critical_values(problem: Problem, kind: str, level: float) -> np.ndarray:
-    """By fit, the normal quantile, or Student's where the variance is estimated."""
-    tail = (1 + confidence_level(level)) / 2
-    if not is_scaled(problem, kind):
-        return np.full(len(problem.n), NormalDist().inv_cdf(tail))
-    from scipy.special import stdtrit
-
-    return stdtrit(np.maximum(problem.n - problem.size, 1), tail)
-
-
-def p_values(problem: Problem, kind: str, z: np.ndarray) -> np.ndarray:
-    """Two-sided, for statistics by fit and coefficient."""
-    if not is_scaled(problem, kind):
-        return np.vectorize(math.erfc, [float])(np.abs(z) / math.sqrt(2))
-    from scipy.special import stdtr
-
-    return 2 * stdtr(np.maximum(problem.n - problem.size, 1)[:, None], -np.abs(z))
+def variances_of(gradients: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+    """Of values with these gradients by row, entry and coordinate, under a pair of covariances for each row."""
+    with np.errstate(all="ignore"):
+        return resolved(*np.sum(gradients[:, None] @ pairs * gradients[:, None], axis=-1).swapaxes(0, 1))
 
 
 def standard_errors(
@@ -170,22 +154,15 @@ def standard_errors(
     """Populations by entries. A parameter gets NaN on a bound, infinity if undetermined, and 0 if fixed."""
     populations = query.populations
 
-    def variances(gradients: np.ndarray, fit: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return resolved(*np.sum(gradients[:, None] @ pairs[fit] * gradients[:, None], axis=-1).swapaxes(0, 1))
-
     def task(which: slice) -> np.ndarray:
         fit = populations.fit[which]
         bound = problem.bounds.touched(theta[fit])
-        variance = variances(np.where(bound[:, None], 0, query.gradients(theta, which)), fit)
+        variance = variances_of(np.where(bound[:, None], 0, query.gradients(theta, which)), pairs[fit])
         if isinstance(query.quantity, Parameters):
             # A level that has faded to nothing has a tiny error by the delta method; its logarithm tells the truth.
-            own = variances(populations.belongs.T * populations.design[which, None], fit)
+            own = variances_of(populations.belongs.T * populations.design[which, None], pairs[fit])
             unknown = np.isinf(own) | _too_wide(problem, own) if isinstance(problem.objective, Joint) else flagged[fit]
-            columns = [query.quantity.names.index(name) for name in problem.space.coordinates.free]
-            variance[:, columns] = np.where(
-                bound @ populations.belongs > 0, np.nan, np.where(unknown, np.inf, variance[:, columns])
-            )
+            variance = query.quantity.marked(variance, bound @ populations.belongs > 0, unknown)
         elif query.name == "coefficients" and query.labels.nlevels == 2:
             variance[bound] = np.nan
         return np.sqrt(variance)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import confidence_level, one_of
+from jaxmort.checks import one_of
 from jaxmort.data.keys import key_frame, key_names, product_index
 from jaxmort.engine.bordered import Bordered
 from jaxmort.engine.effects import Spread
@@ -18,7 +18,7 @@ from jaxmort.engine.runner import Runner, Task
 from jaxmort.engine.status import Status
 from jaxmort.errors import InputError
 from jaxmort.inference import contradictions, queries, standard_noise
-from jaxmort.inference.populations import Offsets, Populations, fitted_populations, new_populations
+from jaxmort.inference.populations import Offsets, Populations, Slopes, fitted_populations, new_populations
 from jaxmort.inference.quantities import Coefficients, Parameters, gradients_of
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.resampling import rewound, stream_keys
@@ -27,7 +27,7 @@ from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.pooled_search import Pooling, pool_of, runner_of_pools
 from jaxmort.problems.problem import Problem
 from jaxmort.problems.random_effects import Grouping, only_model_covariance
-from jaxmort.remedies import option
+from jaxmort.remedies import feature, option
 
 _RUN = 16  # replicates in a task
 
@@ -134,31 +134,50 @@ class Pooled(Solved):
             variance = covariance.variances(slopes @ designs, slopes @ self.placed)
             if isinstance(query.quantity, Parameters):
                 coordinates = problem.space.coordinates
-                columns = [query.quantity.names.index(name) for name in coordinates.free]
                 on_links = covariance.variances(designs, self.placed[None])
                 faded = (on_links > WIDEST**2) & np.not_equal(coordinates.scales, "identity")
                 held = self.at_bound[some.fit] & ~self.placed.any(axis=1)
-                variance[:, columns] = np.where(held, np.nan, np.where(faded, np.inf, variance[:, columns]))
+                variance = query.quantity.marked(variance, held, faded)
             return np.sqrt(variance)
 
         return np.concatenate(list(query.chunked(task, gradients_of)))
 
-    def _freedom(self) -> np.ndarray:
-        """By fit. The means and Σ are known only as well as so many groups show them."""
+    def _is_new(self, populations: Populations) -> np.ndarray:
+        return populations.group >= len(self.grouping.index)
+
+    def check_comparable(self, first: Populations, second: Populations) -> None:
+        key = self.grouping.key
+        if first.group is None or key not in first.index.names:
+            return
+        differ = first.index.get_level_values(key) != second.index.get_level_values(key)
+        if (self._is_new(first) & self._is_new(second) & differ).any():
+            raise InputError(
+                f"the data have neither of two values of {key} to compare, and the fit knows only how much any two "
+                "differ: see " + feature("fit.variation")
+            )
+
+    def variances_of_sum(self, kind: str, *terms: Slopes) -> np.ndarray:
+        """Two groups are tied by the means that they share. What the error of Σ adds to each is taken as its own."""
+        if terms[0].populations.group is None:
+            return super().variances_of_sum(kind, *terms)
+        covariance, by_own = self._covariance(terms[0].populations), terms[0].by_theta @ self.placed
+        for other in terms[1:]:
+            same, its = (
+                (terms[0].populations.group == other.populations.group)[:, None, None],
+                other.by_theta @ self.placed,
+            )
+            covariance = covariance.beside(self._covariance(other.populations))
+            by_own = np.concatenate([by_own + same * its, ~same * its], axis=-1)
+        return covariance.variances(np.sum([term.by_coordinates for term in terms], axis=0), by_own)
+
+    def freedom(self, kind: str) -> np.ndarray:
+        """The means and Σ are known only as well as so many groups show them."""
         return np.maximum(self.grouping.sizes - 1, 1)
 
-    def critical_values(self, query: queries.Query, kind: str, level: float) -> np.ndarray:
-        from scipy.special import stdtrit
-
-        populations = query.populations
-        fitted = populations.group is not None and populations.group < len(self.grouping.index)
-        students = stdtrit(self._freedom(), (1 + confidence_level(level)) / 2)[populations.fit]
-        return np.where(fitted, super().critical_values(query, kind, level), students)
-
-    def p_values(self, kind: str, z: np.ndarray) -> np.ndarray:
-        from scipy.special import stdtr
-
-        return 2 * stdtr(self._freedom()[:, None], -np.abs(z))
+    def freedom_of(self, populations: Populations, kind: str) -> np.ndarray:
+        """A population of the data rests mostly on its own deaths."""
+        of_means = super().freedom_of(populations, kind)
+        return of_means if populations.group is None else np.where(self._is_new(populations), of_means, np.inf)
 
     @cached_property
     def response_to_standard(self) -> standard_noise.Response:

@@ -61,6 +61,18 @@ class Populations(NamedTuple):
         return theta if self.offset is None else theta + self.offset[which]
 
 
+class Slopes(NamedTuple):
+    """The derivatives of some values by each population's θ: by population, entry and θ."""
+
+    populations: Populations
+    by_theta: np.ndarray
+
+    @property
+    def by_coordinates(self) -> np.ndarray:
+        """By the coordinates of the populations' fits."""
+        return self.by_theta[..., self.populations.parameter_of] * self.populations.design[:, None]
+
+
 def _placed(problem: Problem, index: pd.Index, fit: np.ndarray, matrix: np.ndarray, member: Any) -> Populations:
     if problem.terms.matrices:
         matrix = (
@@ -105,12 +117,21 @@ def _warn_if_far(problem: Problem, new: pd.DataFrame, fit: np.ndarray) -> None:
             )
 
 
+def as_table(new: Any) -> pd.DataFrame:
+    """The option `new`: a table, or a dict of values or of lists of one length."""
+    if isinstance(new, pd.DataFrame):
+        return new
+    try:
+        return pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
+    except (AttributeError, TypeError, ValueError):
+        raise InputError(f"new= is a table, or a dict of values or of lists of one length, not {new!r}") from None
+
+
 def new_populations(problem: Problem, new: Any) -> Populations:
     """Rows of covariates under every fit, or under those whose keys they hold."""
     if not problem.terms.names:
         raise InputError("new= gives covariates for the formulas of a joint fit, and this fit has none")
-    if not isinstance(new, pd.DataFrame):
-        new = pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
+    new = as_table(new)
     if not len(new) and not problem.terms.variables:  # any new population
         new = pd.DataFrame(index=[0])
     matrices = formula_terms.encode(problem.terms, covariates(problem.data), new)

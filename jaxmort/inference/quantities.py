@@ -179,6 +179,11 @@ class Parameters:
         params = self.coordinates.natural(list(data["theta"]), list(data["fixed"]))
         return jnp.array([params[name] for name in self.names], float)
 
+    def marked(self, variances: np.ndarray, on_bound: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+        """Variances by row and name, with NaN and infinity where these masks by row and free parameter say so."""
+        chosen = np.equal.outer(np.array(self.coordinates.free, object), np.array(self.names, object))
+        return np.where(on_bound @ chosen, np.nan, np.where(unknown @ chosen, np.inf, variances))
+
 
 @dataclass(frozen=True)
 class Coefficients:

@@ -215,8 +215,21 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
     )
 
 
-def _parameters(problem: Problem, populations: Populations) -> Query:
-    names, space = tuple(declared(problem.law, problem.loss)), problem.space
+def _parameter_names(problem: Problem, quantity: Any) -> tuple[str, ...] | None:
+    """The parameters that are asked for, or None for another quantity, whose name comes first if a parameter has it."""
+    known = tuple(declared(problem.law, problem.loss))
+    if callable(quantity):
+        return None
+    if pd.api.types.is_list_like(quantity):
+        if not (names := tuple(dict.fromkeys(one_of("parameter", name, known) for name in quantity))):
+            raise InputError(f"the list of parameters is empty; choose from {', '.join(known)}")
+        return names
+    name = one_of("quantity", "params" if quantity is None else quantity, [*KINDS, "params", "coef", *known])
+    return None if name in (*KINDS, "coef") else known if name == "params" else (name,)
+
+
+def _parameters(problem: Problem, populations: Populations, names: tuple[str, ...]) -> Query:
+    space = problem.space
     free = dict(zip(space.coordinates.free, zip(space.coordinates.scales, space.parameters)))
     scales = np.array([free[name][0] if name in free else "identity" for name in names], str)
     lower, upper = (
@@ -255,13 +268,13 @@ def _custom(problem: Problem, populations: Populations, function: Callable[..., 
 def query(
     problem: Problem, populations: Callable[[Any], Populations], quantity: Any, ages: Any, options: dict[str, Any]
 ) -> Query:
-    """The query for a quantity by name or as a function, or for the parameters if it is None.
+    """The query for a quantity by name or as a function, or for parameters: by name, or all if it is None.
 
     `populations(new)` gives those of the option `new`, or of the data if that is None.
     """
     options = {name: value for name, value in options.items() if value is not None}
-    if not callable(quantity):
-        quantity = one_of("quantity", "params" if quantity is None else quantity, [*KINDS, "params", "coef"])
+    if names := _parameter_names(problem, quantity):
+        quantity = "params"
     new = options.pop("new", None) if quantity != "coef" else None
     if quantity in KINDS:
         return _curve(problem, populations(new), quantity, ages, options)
@@ -269,8 +282,8 @@ def query(
         raise InputError(f"{', '.join(options) or 'ages'} does not apply to this quantity")
     if quantity == "coef":
         return _coefficients(problem)
-    if quantity == "params":
-        return _parameters(problem, populations(new))
+    if names:
+        return _parameters(problem, populations(new), names)
     return _custom(problem, populations(new), quantity, ages)
 
 

@@ -14,8 +14,9 @@ from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.status import Status, is_converged
 from jaxmort.inference import contradictions, queries, standard_noise
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference.populations import Populations, fitted_populations, new_populations
+from jaxmort.inference.populations import Populations, Slopes, fitted_populations, new_populations
 from jaxmort.inference.quantities import from_scale, gradients_of, to_scale, values_of
+from jaxmort.laws.forms import Topals
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem
 
@@ -153,7 +154,7 @@ class Solved:
         response = self.response_to_standard
 
         def task(which: slice) -> np.ndarray:
-            return np.linalg.norm(self._by_standard(query, response, which), axis=-1)
+            return np.linalg.norm(self.by_standard(query, response, which), axis=-1)
 
         return np.hypot(
             errors, np.concatenate(list(query.chunked(task, standard_noise.by_standard, wide=_STANDARD_WIDTH)))
@@ -164,13 +165,34 @@ class Solved:
         pairs = self.covariances(kind)
         return covariances.standard_errors(self.problem, query, self.solution.theta, pairs, self.undetermined)
 
-    def critical_values(self, query: queries.Query, kind: str, level: float) -> np.ndarray:
-        """By population, how many standard errors an interval reaches to each side."""
-        return covariances.critical_values(self.problem, kind, level)[query.populations.fit]
+    def share_estimates(self, first: Populations, second: Populations) -> np.ndarray:
+        """By row, whether the estimates of two populations depend on each other."""
+        return first.fit == second.fit
 
-    def p_values(self, kind: str, z: np.ndarray) -> np.ndarray:
-        """Two-sided, for statistics by fit and coefficient."""
-        return covariances.p_values(self.problem, kind, z)
+    def check_comparable(self, first: Populations, second: Populations) -> None:
+        """Refuse pairs of populations whose joint error is not known."""
+
+    def variances_of_sum(self, kind: str, *terms: Slopes) -> np.ndarray:
+        """By row and entry, of a sum over one population or two, which must `share_estimates`."""
+        fit = terms[0].populations.fit
+        gradients = sum(term.by_coordinates for term in terms)
+        held = self.problem.bounds.touched(self.solution.theta[fit])
+        return covariances.variances_of(np.where(held[:, None], 0, gradients), self.covariances(kind)[fit])
+
+    @property
+    def gradient_width(self) -> int:
+        """How much room an entry's derivatives take, relative to those by a few parameters."""
+        return _STANDARD_WIDTH if isinstance(self.problem.law.form, Topals) else 1
+
+    def freedom(self, kind: str) -> np.ndarray:
+        """By fit, the degrees of freedom of its coefficients' errors; infinite unless their variance is estimated."""
+        problem = self.problem
+        estimated = covariances.is_scaled(problem, kind)
+        return np.maximum(problem.n - problem.size, 1) if estimated else np.full(len(problem.n), np.inf)
+
+    def freedom_of(self, populations: Populations, kind: str) -> np.ndarray:
+        """By population, the degrees of freedom of its errors."""
+        return self.freedom(kind)[populations.fit]
 
     @cached_property
     def response_to_standard(self) -> standard_noise.Response:
@@ -182,7 +204,7 @@ class Solved:
 
         return response
 
-    def _by_standard(self, query: queries.Query, response: standard_noise.Response, which: slice) -> np.ndarray:
+    def by_standard(self, query: queries.Query, response: standard_noise.Response, which: slice) -> np.ndarray:
         """By population and entry, the change for one standard error in each of the standard's cells."""
         some = query.populations.take(which)
         direct, slopes = (
@@ -206,11 +228,11 @@ class Solved:
                 return found
             # Each replicate has a standard of its own, whose small errors act linearly on the query's scales.
             changes, estimate = (
-                self._by_standard(query, response, which),
+                self.by_standard(query, response, which),
                 query.compute(values_of, self.solution.theta[fits], which),
             )
-            errors = np.random.default_rng(seed).standard_normal((found.shape[1], changes.shape[-1]))
-            shifts = covariances.scaled_errors(query, estimate[:, None], errors @ changes.mT)
+            drawn = standard_noise.drawn(changes, found.shape[1], seed)
+            shifts = covariances.scaled_errors(query, estimate[:, None], drawn)
             with np.errstate(all="ignore"):
                 return np.where(shifts == 0, found, from_scale(to_scale(found, query.scales) + shifts, query.scales))
 

@@ -74,6 +74,11 @@ def per_error(law: Law, by_step: np.ndarray) -> np.ndarray:
     return by_step @ topals.errors_of_standard(law.form).T
 
 
+def drawn(changes: np.ndarray, replicates: int, seed: int) -> np.ndarray:
+    """From `per_error` by row and entry to shifts by row, replicate and entry. A replicate has one standard."""
+    return np.random.default_rng(seed).standard_normal((replicates, changes.shape[-1])) @ changes.mT
+
+
 def pulls(law: Law, member: Objective, batch: Batch) -> np.ndarray:
     """By row, how the gradient of its objective changes with each error of the standard."""
     return per_error(law, apply(_Mixed.derivatives, _Mixed(law, member), batch, weight=8))

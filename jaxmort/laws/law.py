@@ -148,6 +148,16 @@ class Law:
     def __repr__(self) -> str:
         return f"<Law {self.name}({', '.join(self.parameters)}){self.formula and ': '}{self.formula}>"
 
+    def _repr_html_(self) -> str:
+        import pandas as pd  # only a notebook asks for a table
+
+        from jaxmort.display import Report, Table
+
+        rows = [(p.lower, p.upper, p.link, "" if p.fixed is None else f"{p.fixed:g}") for p in self.parameters.values()]
+        table = pd.DataFrame(rows, list(self.parameters), ["lower", "upper", "link", "fixed"])
+        about = [self.formula, self.ages and f"ages: {self.ages}", self.source and f"source: {self.source}"]
+        return Report([f"Law {self.name}", *filter(None, about)], [Table("", table, max_rows=40)]).html()
+
     def __kernel_key__(self) -> tuple[Any, ...]:
         assert self.identity.code is not None, "a user's law must be frozen before a kernel is made from it"
         return self.identity.code, self.identity.knowns

@@ -156,8 +156,10 @@ def median_age(law: Law, params: Params, x: Array) -> Array:
     still, rough = lax.stop_gradient(dict(params)), _times(law, params, x, np.log(2)).end
     end = x + 1.001 * rough
     age = first_passage(lambda ages: ~(excess(still, ages) < 0), x + rough, end, 7)
-    # A Newton step from the root changes nothing, but gives it the derivative of the implicit function.
-    found = age - excess(params, age) / law.curves.hazard(still, age)
+    # Newton steps from the root change nothing, but each gives it one more derivative of the implicit function.
+    found, rate = age, law.curves.hazard(still, age)
+    for _ in range(2):
+        found -= excess(params, found) / rate
     return jnp.where(excess(still, end) >= 0, found, jnp.where(rough > _TIMES[-2], np.inf, np.nan))
 
 
@@ -178,6 +180,7 @@ def peak(law: Law, params: Params, x: Array, curve: Callable[[Params, Array], Ar
         near = age + step * np.arange(-8.0, 9)
         age = near[jnp.argmax(curve(still, near))]
     step *= 1 if law.curves.breaks else 4
-    before, middle, after = curve(params, age + step * np.array([-1.0, 0, 1]))
-    vertex = age - step * (after - before) / (2 * (after - 2 * middle + before))
-    return jnp.where(jnp.any(local), vertex, jnp.where(heights[1] <= heights[0], x, np.nan))
+    for _ in range(1 if law.curves.breaks else 2):  # the second parabola makes second derivatives right
+        before, middle, after = curve(params, age + step * np.array([-1.0, 0, 1]))
+        age -= step * (after - before) / (2 * (after - 2 * middle + before))
+    return jnp.where(jnp.any(local), age, jnp.where(heights[1] <= heights[0], x, np.nan))

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from jaxmort.data.container import Data
 from jaxmort.data.conversions import SEXES, cells
 from jaxmort.data.life_table_columns import abridge, assemble, build
 from jaxmort.errors import InputError, unknown
-from jaxmort.lifetables import closing, hmd_protocol
+from jaxmort.lifetables import chiang, closing, hmd_protocol
 from jaxmort.lifetables.notes import Notes
 from jaxmort.readers.reading import read
 from jaxmort.remedies import feature, option
@@ -28,6 +28,7 @@ def life_table(
     radix: float = 100_000,
     ages: Iterable[float] | None = None,
     sex: str | None = None,
+    level: float | None = None,
 ) -> pd.DataFrame:
     """The life table of every population, from deaths and exposures, `mx`, `qx` or `lx`.
 
@@ -39,39 +40,76 @@ def life_table(
         ages: The first ages of wider groups to read off the table, such as `[0, 1, *range(5, 111, 5)]`. The last
             group is open.
         sex: `"female"`, `"male"` or `"total"`, for data without a `sex` key. It selects the rule for a(0).
+        level: A confidence such as 0.95 adds `ex_lower` and `ex_upper`, from Chiang's variance with that of the open
+            group (Silcocks, Jenner and Reza 2001). It needs counts of deaths, and the method `"observed"`.
 
     Returns:
         A row per population and age: the keys, `age`, `width`, `mx`, `qx`, `ax`, `lx`, `dx`, `Lx`, `Tx` and `ex`.
         One `DataWarning` lists every rate that was assumed and every figure that is NaN.
     """
-    if method not in METHODS:
-        raise unknown("method", method, METHODS)
     if not isinstance(radix, Real) or not 0 < float(radix) < np.inf:
         raise InputError(f"radix must be a positive number, such as 100_000 or 1, not {radix!r}")
-    first_ages = None if ages is None else _first_ages(ages)
+    first_ages, data = None if ages is None else checked_first_ages(ages), read_schedules(data, method, "life_table")
+    critical = None if level is None else chiang.critical_value(data, method, level)
+    data, added, m, q, a, notes = tabulated(data, method, sex)
+    width = cells(data.edges)[1]
+    columns = build(m, q, a, width, radix)
+    limits = {} if critical is None else chiang.limits(chiang.Noise.of(data, m, q, a, notes), columns["ex"], critical)
+    edges = data.edges.copy()
+    if first_ages is None:
+        edges[:, 1:][is_idle(added, m, q)] = np.nan
+    else:
+        starts = group_starts(data, first_ages)
+        columns = abridge(columns, width, starts)
+        limits = {name: values[starts].reshape(len(data), -1) for name, values in limits.items()}
+        edges = np.append(first_ages, np.inf)
+    table = assemble(data.index, edges, columns | limits)
+    notes.warn()
+    return table
+
+
+def read_schedules(data: Any, method: str, caller: str) -> Data:
+    """The data of a life table, checked."""
+    if method not in METHODS:
+        raise unknown("method", method, METHODS)
     data = read(data)
     if not isinstance(data, Data):
         raise InputError(
-            "life_table needs deaths and exposures, mx, qx or lx by age, not individual records; "
-            "tabulate them by age, or fit a law and use fit.life_table()"
+            f"{caller} needs deaths and exposures, mx, qx or lx by age, not individual records; "
+            f"tabulate them by age with to_counts(), or fit a law and use fit.{caller}()"
         )
+    return data
+
+
+class Tabulated(NamedTuple):
+    """What life tables are built from. Arrays are populations by cells.
+
+    Attributes:
+        data: With a row of edges per population, which ends in an open cell.
+        added: The open cells that the data did not have.
+        notes: What had to be assumed, which the caller reports.
+    """
+
+    data: Data
+    added: np.ndarray
+    m: np.ndarray
+    q: np.ndarray
+    a: np.ndarray
+    notes: Notes
+
+
+def tabulated(data: Data, method: str, sex: str | None) -> Tabulated:
     data, added = _with_open_end(data)
-    age, width = cells(data.edges)
+    age = cells(data.edges)[0]
     notes = Notes(data.index, age)
     if data.kind == "lx":
         data = replace(data, values={"lx": closing.complete_survivors(data.values["lx"], age, notes)})
-    m, q, a = _schedule(data, method, _female_weights(data, sex, notes), added, notes)
-    columns = build(m, q, a, width, radix)
-    edges = data.edges.copy()
-    if first_ages is None:
-        # An added open interval is shown only if it has a rate and somebody reaches it.
-        edges[:, 1:][added & (np.isnan(m) | (np.roll(q, 1, axis=1) == 1))] = np.nan
-    else:
-        columns = abridge(columns, width, _group_starts(data, first_ages))
-        edges = np.append(first_ages, np.inf)
-    table = assemble(data.index, edges, columns)
-    notes.warn()
-    return table
+    return Tabulated(data, added, *_schedule(data, method, _female_weights(data, sex, notes), added, notes), notes)
+
+
+def is_idle(added: np.ndarray, m: np.ndarray, q: np.ndarray) -> np.ndarray:
+    """An added open interval is shown only if it has a rate and somebody reaches it."""
+    return added & (np.isnan(m) | (np.roll(q, 1, axis=1) == 1))
 
 
 def _schedule(
@@ -142,7 +180,7 @@ def _female_weights(data: Data, sex: str | None, notes: Notes) -> np.ndarray:
     return np.full((len(data), 1), SEXES[sex])
 
 
-def _first_ages(ages: Iterable[float]) -> np.ndarray:
+def checked_first_ages(ages: Iterable[float]) -> np.ndarray:
     error = InputError(
         f"ages must be the first ages of the groups in rising order, such as [0, 1, *range(5, 111, 5)], not {ages!r}"
     )
@@ -157,7 +195,7 @@ def _first_ages(ages: Iterable[float]) -> np.ndarray:
     return first
 
 
-def _group_starts(data: Data, first_ages: np.ndarray) -> np.ndarray:
+def group_starts(data: Data, first_ages: np.ndarray) -> np.ndarray:
     """A mask of the cells that begin at the given ages."""
     age = cells(data.edges)[0]
     starts = np.zeros(age.shape, dtype=bool)

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmort.checks import confidence_level, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.keys import product_index
-from jaxmort.errors import InputError
+from jaxmort.errors import InputError, OverdispersionWarning, gathering, warn
 from jaxmort.inference import contradictions, design_effects
 from jaxmort.inference.covariance import dispersion, is_scaled
 from jaxmort.inference.solved import Solved
@@ -19,7 +19,7 @@ from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.problems.options import COVARIANCES
 from jaxmort.problems.problem import Problem
 from jaxmort.readers.reading import read
-from jaxmort.remedies import option
+from jaxmort.remedies import joined, option
 from jaxmort.results.fit_result import Fit
 
 
@@ -111,6 +111,22 @@ def _criteria(fits: Sequence[Solved], kind: str, columns: Mapping[str, np.ndarra
         }
 
 
+def _fitted(laws: Mapping[str, Any], data: Any, options: dict[str, Any]) -> dict[str, Fit]:
+    """A fit of each law. One warning speaks for all that are overdispersed, with the figures of the least so."""
+    folder, fits, said = options.pop("checkpoint", None), {}, {}
+    for i, (name, law) in enumerate(laws.items()):
+        with gathering(OverdispersionWarning) as messages:
+            fits[name] = fit_law(law, data, checkpoint=folder and f"{folder}/{i + 1}", **options)
+        if messages:
+            said[name] = joined(" Also, ", messages)
+    if said:
+        best, spared = min(said, key=lambda name: fits[name].stats["dispersion"].median()), laws.keys() - said.keys()
+        which = f"{len(said)} of the {len(laws)} laws" if spared else "every law"
+        opening = f"the data vary too much for {which}. Under {best}, the closest of these, "
+        warn((opening if len(said) > 1 else f"under {best} alone, ") + said[best], OverdispersionWarning)
+    return fits
+
+
 def compare(laws: Sequence[Any] | Mapping[str, Any], data: Any = None, **options: Any) -> pd.DataFrame:
     """Rank laws within each population by AIC and BIC.
 
@@ -125,12 +141,7 @@ def compare(laws: Sequence[Any] | Mapping[str, Any], data: Any = None, **options
     fits = _named(laws, "laws or fits")
     covariance = options.pop("covariance", None) if data is None else None
     if data is not None:
-        data = read(data)
-        folder = options.pop("checkpoint", None)
-        fits = {
-            name: fit_law(law, data, checkpoint=folder and f"{folder}/{i + 1}", **options)
-            for i, (name, law) in enumerate(fits.items())
-        }
+        fits = _fitted(fits, read(data), options)
     elif options:
         raise InputError(f"{', '.join(options)} can be given only together with laws and data")
     _check_comparable(fits)

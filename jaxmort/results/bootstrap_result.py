@@ -1,29 +1,31 @@
 """The result of a bootstrap."""
 
 import os
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmort import student
 from jaxmort.checks import confidence_level, one_of, whole
 from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
+from jaxmort.display import Report, Table
 from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
-from jaxmort.inference import contradictions
+from jaxmort.inference import contradictions, percentiles
 from jaxmort.inference.cohort_solved import CohortSolved
-from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.pooled import Pooled
-from jaxmort.inference.quantities import to_scale, values_of
+from jaxmort.inference.quantities import values_of
 from jaxmort.inference.queries import Query
 from jaxmort.inference.refitting import Replicates, refit
 from jaxmort.inference.resampling import KIND_FOR, KINDS, Scheme
 from jaxmort.problems.diagnosis import failures
 from jaxmort.problems.resuming import runner_for
 from jaxmort.remedies import feature, option
-from jaxmort.results import frames
+from jaxmort.results import frames, gaps, summaries
 from jaxmort.results.fit_result import Fit, QuantityName
 from jaxmort.results.pickling import Picklable
 
@@ -67,7 +69,7 @@ class Bootstrap(Picklable):
     def se(self) -> pd.DataFrame:
         """The standard deviations of the parameters over the replicates."""
         query = self.fit.solved.query(None)
-        return query.table(np.concatenate(self._reduced(query, lambda values, which: _deviation(values), None)))
+        return query.table(self._deviations(query))
 
     def predict(self, quantity: QuantityName = "hazard", ages: Any = None, **options: Any) -> pd.DataFrame:
         """A quantity of `fit.predict`, or `"coef"`, with a row per population and replicate. It can be large."""
@@ -90,7 +92,7 @@ class Bootstrap(Picklable):
         `method` is `"percentile"`, `"bias_corrected"`, or `"simultaneous"` for a band that holds a population's whole
         curve with the given confidence.
         """
-        limits, level = _METHODS[one_of("method", method, _METHODS)], confidence_level(level)
+        limits, level = percentiles.METHODS[one_of("method", method, percentiles.METHODS)], confidence_level(level)
         query = self.fit.solved.query(quantity, ages, **options)
         estimate = self.fit.solved.estimate(query)
 
@@ -101,9 +103,75 @@ class Bootstrap(Picklable):
                 return *limits(query, values, estimate[which], level), lost.any(axis=2).sum(axis=1)
 
         lower, upper, lost = (np.concatenate(part) for part in zip(*self._reduced(query, reduce, progress)))
-        if lost.any():
-            warn(f"{query.name} is undefined in {lost.sum():,} replicates, which its intervals leave out.", FitWarning)
+        _warn_if_lost(query, lost)
         return query.intervals(estimate, lower, upper)
+
+    def contrast(
+        self,
+        quantity: QuantityName | None = None,
+        ages: Any = None,
+        *,
+        between: Mapping[str, Sequence[Any]],
+        scale: str = "difference",
+        level: float = 0.95,
+        method: str = "percentile",
+        test: bool = False,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """As `fit.contrast`, from the replicates in which both populations converged. `method` is as for `interval`.
+
+        Under `test`, the p-value is that of the percentile interval, and no less than 2 / (replicates + 1).
+        """
+        gap = gaps.contrast(self.fit.solved, quantity, ages, between, scale, options)
+        return self._of_gap(gap, level, method, progress, float(gap.is_ratio) if test else None)
+
+    def decompose(
+        self,
+        quantity: QuantityName = "life_expectancy",
+        ages: Any = None,
+        *,
+        between: Mapping[str, Sequence[Any]],
+        path: str = "proportional",
+        level: float = 0.95,
+        method: str = "percentile",
+        progress: bool | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """As `fit.decompose`, with intervals from splitting each replicate's difference."""
+        gap = gaps.decomposition(self.fit.solved, quantity, ages, between, path, options)
+        return self._of_gap(gap, level, method, progress)
+
+    def _of_gap(
+        self, gap: gaps.Gap, level: float, method: str, progress: bool | None, null: float | None = None
+    ) -> pd.DataFrame:
+        """The table of a contrast or a decomposition, with tests against a `null` value if there is one."""
+        limits, level = percentiles.METHODS[one_of("method", method, percentiles.METHODS)], confidence_level(level)
+        query, estimate, replicates = gap.query, gap.estimate(), gap.replicates(self.refits, self.seed)
+
+        def task(which: slice) -> dict[str, np.ndarray]:
+            values, known = replicates(which), ~np.isnan(estimate[which, None])
+            first, second = (is_converged(self.refits.status[side.fit]) for side in gap.compared.sides(which))
+            lost = np.isnan(values) & (first & second)[..., None] & known
+            values = np.where(known, values, np.nan)
+            with np.errstate(all="ignore"):
+                found = dict(zip(("lower", "upper"), limits(query, values, estimate[which], level)))
+            if null is not None:
+                found |= {"se": percentiles.deviation_of(values), "p_value": percentiles.p_values(values, null)}
+            return found | {"lost": lost.any(axis=2).sum(axis=1)}
+
+        parts = list(query.chunked(task, values_of, gap.cost * self.replicates, progress))
+        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        _warn_if_lost(query, columns.pop("lost"))
+        return gaps.table(gap, {"estimate": estimate, **columns}, level)
+
+    def summary(self, *, level: float = 0.95) -> Report:
+        """As `fit.summary`: the estimates, with the standard deviations and percentile intervals of the replicates."""
+        solved = self.fit.solved
+        quantity, what = ("coef", "Coefficients") if solved.problem.terms.names else ("params", "Parameters")
+        estimates, how = self.interval(quantity, level=level), f"with {100 * level:g}% percentile intervals"
+        estimates.insert(1, "se", self._deviations(solved.query(quantity)).ravel())
+        return Report([repr(self)], [summaries.of_estimates(solved, estimates, what, how)], spaced=True)
 
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         """As `fit.plot`, with bands from the replicates."""
@@ -127,8 +195,14 @@ class Bootstrap(Picklable):
             + (f"{failed:,} failed: {failures(tried)}" if failed else "none failed")
         )
 
+    def _repr_html_(self) -> str:
+        return Report([repr(self)], [Table("Standard errors", self.se)]).html()
+
     def _index(self, index: pd.Index) -> pd.MultiIndex:
         return product_index(index, pd.RangeIndex(self.replicates, name="replicate"))
+
+    def _deviations(self, query: Query) -> np.ndarray:
+        return np.concatenate(self._reduced(query, lambda values, which: percentiles.deviation_of(values), None))
 
     def _reduced(self, query: Query, reduce: Any, progress: bool | None) -> list[Any]:
         """`reduce(values by population, replicate and entry, populations)` for one chunk after another."""
@@ -136,51 +210,9 @@ class Bootstrap(Picklable):
         return list(query.chunked(lambda which: reduce(values(which), which), values_of, self.replicates, progress))
 
 
-def _quantiles(values: np.ndarray, *probabilities: Any) -> list[np.ndarray]:
-    """Linearly interpolated quantiles along axis 1 without the NaN, at probabilities that may differ by entry."""
-    ordered, last = np.sort(values, axis=1), np.maximum(np.sum(~np.isnan(values), axis=1) - 1, 0)
-    results = []
-    for probability in probabilities:
-        place = np.nan_to_num(probability * last)
-        low, high = (
-            np.take_along_axis(ordered, f(place).astype(int)[:, None], axis=1)[:, 0] for f in (np.floor, np.ceil)
-        )
-        results.append(np.where(low == high, low, low + (high - low) * (place % 1)))
-    return results
-
-
-def _deviation(values: np.ndarray) -> np.ndarray:
-    """The standard deviation along axis 1 without the NaN."""
-    count = np.sum(~np.isnan(values), axis=1)
-    with np.errstate(all="ignore"):
-        gaps = values - (np.nansum(values, axis=1) / count)[:, None]
-        return np.where(count > 1, np.sqrt(np.nansum(gaps**2, axis=1) / (count - 1)), np.nan)
-
-
-def _percentile(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
-    return _quantiles(values, (1 - level) / 2, (1 + level) / 2)
-
-
-def _bias_corrected(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
-    from scipy.special import ndtr, ndtri
-
-    count = np.sum(~np.isnan(values), axis=1)
-    below = np.sum(values < estimate[:, None], axis=1) + np.sum(values == estimate[:, None], axis=1) / 2
-    bias, z = ndtri(np.clip(below, 0.5, count - 0.5) / count), ndtri((1 + level) / 2)
-    return _quantiles(values, ndtr(2 * bias - z), ndtr(2 * bias + z))
-
-
-def _simultaneous(query: Query, values: np.ndarray, estimate: np.ndarray, level: float) -> list[np.ndarray]:
-    """The band of equal precision: as many standard deviations as the largest deviation of a curve stays within."""
-    gaps = np.where(
-        values == estimate[:, None], 0, to_scale(values, query.scales) - to_scale(estimate, query.scales)[:, None]
-    )
-    deviation = _deviation(gaps)
-    largest = np.fmax.reduce(np.where(gaps == 0, 0, np.abs(gaps) / deviation[:, None]), axis=2, keepdims=True)
-    return wald_limits(query, estimate, _quantiles(largest, level)[0] * deviation)
-
-
-_METHODS = {"percentile": _percentile, "bias_corrected": _bias_corrected, "simultaneous": _simultaneous}
+def _warn_if_lost(query: Query, lost: np.ndarray) -> None:
+    if lost.any():
+        warn(f"{query.name} is undefined in {lost.sum():,} replicates, which its intervals leave out.", FitWarning)
 
 
 def _kind(name: str) -> str:
@@ -195,10 +227,8 @@ def _check_clusters(name: str, counts: np.ndarray) -> None:
             "same; " + option("cluster") + " needs a column that varies within each fit"
         )
     if (few := counts < _FEW_CLUSTERS).any():
-        from scipy.special import stdtr
-
         least = int(counts.min())
-        level = 2 * stdtr(least - 1, 1.96 * np.sqrt(1 - 1 / least)) - 1
+        level = 1 - student.p_values(1.96 * np.sqrt(1 - 1 / least), least - 1)
         warn(
             f"{few.sum():,} of {len(few):,} fits have fewer than {_FEW_CLUSTERS} values of {name} to resample. With "
             f"{least}, a 95% interval covers {level:.0%} at best. Fit each {name} on its own, and compare the "

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmort.checks import number, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.records import Records
+from jaxmort.display import Report, Table
 from jaxmort.engine.batches import Arrays, evaluate
 from jaxmort.engine.ridges import WIDEST
 from jaxmort.engine.status import NAMES
@@ -19,7 +20,7 @@ from jaxmort.inference.quantities import Parameters, gradients_of, values_of
 from jaxmort.laws.law import Law
 from jaxmort.problems.cohort_model import LOG_RANGE, Hansen
 from jaxmort.quadrature import expectancies, years_at_constant_hazard
-from jaxmort.remedies import feature, joined
+from jaxmort.remedies import feature
 from jaxmort.results.fit_result import Fit
 from jaxmort.results.frames import completed_life_table
 
@@ -130,7 +131,7 @@ class CohortFit(Fit):
         table = completed_life_table(expectancy.index, edges, qx, lx, years, ex)
         return table.dropna(subset="qx").reset_index(drop=True)
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self) -> pd.DataFrame:  # type: ignore[override]
         """Mean frailty, infant mortality and life expectancy by cohort, `observed` and `modelled`.
 
         Life expectancy counts the years lived from `first_age` to the end of `last_age`, with a constant hazard within
@@ -187,7 +188,7 @@ class CohortFit(Fit):
 
         return simulate_illness(self, lives, period_effect, disaster, onset=onset, **options)
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         paths, loss, counts = self.solved.study.paths, self.solved.study.panel.loss, np.bincount(self.solved.status)
         lines = [
             f"Cohort frailty fit by {loss.name}, ages {paths.ages[0]}-{paths.ages[-1]}, "
@@ -202,5 +203,4 @@ class CohortFit(Fit):
         if flagged := (self.stats["undetermined"] != "").sum():
             lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
         tables = [self.params, self.baseline_params, self.disaster if len(self.disaster) else None]
-        texts = [table.to_string(max_rows=12, float_format="{:.5g}".format) for table in tables if table is not None]
-        return joined("\n", [*lines, *texts])
+        return Report(lines, [Table("", table) for table in tables if table is not None])

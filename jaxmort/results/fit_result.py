@@ -1,18 +1,20 @@
 """The result of a fit."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import one_of
+from jaxmort import student
+from jaxmort.checks import confidence_level, one_of
 from jaxmort.collector import loading
 from jaxmort.data.container import Data
 from jaxmort.data.keys import key_names, product_index
 from jaxmort.data.records import Records
+from jaxmort.display import Report, Table
 from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
@@ -22,14 +24,14 @@ from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
 from jaxmort.laws.anatomy import component_names
 from jaxmort.laws.law import Law, counted_from
-from jaxmort.remedies import feature, joined, option
-from jaxmort.results import frames
+from jaxmort.remedies import feature, option
+from jaxmort.results import frames, gaps, summaries
 from jaxmort.results.pickling import Picklable
 
 if TYPE_CHECKING:
     from jaxmort.results.bootstrap_result import Bootstrap
 
-QuantityName = str | Callable[..., Any]
+QuantityName = str | Sequence[str] | Callable[..., Any]
 
 
 class Fit(Picklable):
@@ -70,7 +72,7 @@ class Fit(Picklable):
             "estimate": estimate,
             "se": se,
             "z": z,
-            "p_value": self.solved.p_values(kind, z),
+            "p_value": student.p_values(z, self.solved.freedom(kind)[:, None]),
         }
         index = product_index(self.solved.problem.index, query.labels)
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index)
@@ -98,7 +100,8 @@ class Fit(Picklable):
                 they start; `frailty`, the value
                 for its cdf or density; `component`, counted from 1; `new`, a table of covariates for a joint fit.
         """
-        if quantity in ("component_hazard", "component_share") and options.get("component") is None:
+        of_components = isinstance(quantity, str) and quantity in ("component_hazard", "component_share")
+        if of_components and options.get("component") is None:
             numbers = range(1, len(component_names(self.law)) + 1)
             parts = [self.predict(quantity, ages, **options | {"component": number}) for number in numbers]
             index = product_index(parts[0].index, pd.Index(numbers, name="component"))
@@ -136,7 +139,7 @@ class Fit(Picklable):
         covariance: str | None = None,
         **options: Any,
     ) -> pd.DataFrame:
-        """Confidence intervals of the parameters, of `"coef"` or of a quantity of `predict`.
+        """Confidence intervals of the parameters, of those named, of `"coef"` or of a quantity of `predict`.
 
         `method="profile"` inverts the likelihood-ratio test, which stays right near a bound. The columns are
         `estimate`, `lower` and `upper`, and the last index level is `parameter` or `age`.
@@ -150,13 +153,80 @@ class Fit(Picklable):
                 "this model has no profile intervals; use the delta method, or " + feature("fit.bootstrap()")
             )
         query = self.solved.query(quantity, ages, **options)
-        critical = self.solved.critical_values(query, kind, level)
+        critical = student.critical_values(level, self.solved.freedom_of(query.populations, kind))
         estimate = self.solved.estimate(query)
         widths = covariances.scaled_errors(query, estimate, self.solved.errors(query, kind)) * critical[:, None]
         if not profile or not problem.size:
             return query.intervals(estimate, *covariances.wald_limits(query, estimate, widths))
         rises = design_effects.of_quantity(self.solved, query, kind) * critical[:, None] ** 2 / 2
         return query.intervals(estimate, *profile_limits(problem, query, self.solved.solution, estimate, widths, rises))
+
+    def contrast(
+        self,
+        quantity: QuantityName | None = None,
+        ages: Any = None,
+        *,
+        between: Mapping[str, Sequence[Any]],
+        scale: str = "difference",
+        level: float = 0.95,
+        covariance: str | None = None,
+        test: bool = False,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """How much a quantity differs between two populations, for each combination of the other keys.
+
+        The interval is by the delta method. It allows for whatever the two have in common: the coefficients of a joint
+        fit, the means of a pooled one, the baseline of cohorts, or a noisy standard.
+
+        Args:
+            quantity, ages, **options: As for `predict`, or a parameter's name or a list of them; by default all
+                parameters. Rows of `new` are compared at both values of a covariate that they lack.
+            between: A first and a second value for one key or more, such as `{"sex": ("female", "male")}`. The first
+                may be a list or a slice, of which each is compared with the second.
+            scale: `"difference"`, the first less the second; or `"ratio"`, the first over the second, whose interval
+                is symmetric in its logarithm.
+            level: The confidence of the intervals.
+            covariance: As for `standard_errors`.
+            test: Whether to add `se`, and the two-sided `p_value` of no difference.
+
+        Returns:
+            `estimate`, `lower` and `upper`, by the other keys and `age` or `parameter`. The table's `plot()` draws it.
+
+        Example:
+            fit.contrast("life_expectancy", [65], between={"sex": ("female", "male")})
+        """
+        kind = self.solved.kind(covariance)
+        gap = gaps.contrast(self.solved, quantity, ages, between, scale, options)
+        return gaps.by_delta_method(gap, kind, level, test)
+
+    def decompose(
+        self,
+        quantity: QuantityName = "life_expectancy",
+        ages: Any = None,
+        *,
+        between: Mapping[str, Sequence[Any]],
+        path: str = "proportional",
+        level: float = 0.95,
+        covariance: str | None = None,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """The difference of `contrast`, split into a part for each estimated parameter. The parts add up to it.
+
+        All parameters move together from the second population's values to the first's, and each is credited with the
+        change that it causes on the way (Horiuchi, Wilmoth and Pletcher 2008). The parts of a level and a slope depend
+        on the age at which the level is taken, which is the fit's `origin`.
+
+        Args:
+            quantity, ages, between, level, covariance, **options: As for `contrast`.
+            path: `"proportional"` moves parameters that must be positive in equal ratios, and the others in equal
+                steps. `"linear"` moves all in equal steps.
+
+        Returns:
+            `estimate`, `lower` and `upper`, by the other keys, `age` and `parameter`. The table's `plot()` draws it.
+        """
+        kind = self.solved.kind(covariance)
+        gap = gaps.decomposition(self.solved, quantity, ages, between, path, options)
+        return gaps.by_delta_method(gap, kind, level)
 
     def bootstrap(
         self,
@@ -242,6 +312,26 @@ class Fit(Picklable):
         """
         return frames.life_table(self.solved.problem, self.predict, ages, radix, new)
 
+    def summary(self, *, level: float = 0.95) -> Report:
+        """A page to read: the estimates with their errors and intervals, the goodness of fit, and any fit in doubt.
+
+        Beyond six fits it shows how each figure is spread over them. It prints as text, and shows as tables in a
+        notebook. The figures themselves are in `interval()`, `coef` and `stats`.
+        """
+        solved, how = self.solved, f"with {100 * confidence_level(level):g}% intervals"
+        if solved.problem.terms.names:
+            what, estimates = "Coefficients on the scales of their links", self.coef
+            limits = None if summaries.is_brief(solved) else self.interval("coef", level=level)
+        else:
+            what, limits = "Parameters", self.interval(level=level)
+            estimates = limits[["estimate"]].assign(se=self.se.to_numpy().ravel())
+        if limits is not None:
+            estimates = estimates.assign(lower=limits["lower"].to_numpy(), upper=limits["upper"].to_numpy())
+        lines = [*self._heading(), f"covariance: {solved.own_kind}"]
+        lines[1:1] = [self.law.formula] if self.law.formula else []
+        tables = [summaries.of_estimates(solved, estimates, what, how), *self._variation()]
+        return Report(lines, [*tables, *summaries.of_stats(solved, self.stats)], spaced=True)
+
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         """Draw one of the figures of `jm.plots`, and return its axes."""
         with loading():
@@ -258,7 +348,7 @@ class Fit(Picklable):
     def __len__(self) -> int:
         return len(self.stats)
 
-    def __repr__(self) -> str:
+    def _heading(self) -> list[str]:
         problem = self.solved.problem
         ages, widths = queries.fitted_cells(problem)
         span = f"{ages[0]:g}-{ages[-1]:g}{'+' if np.isinf(widths[-1]) else ''}"
@@ -273,12 +363,23 @@ class Fit(Picklable):
             lines.append(f"left out: {left_out:,} {what}")
         if flagged := self.solved.undetermined.any(axis=1).sum():
             lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
+        return lines
+
+    def _variation(self) -> list[Table]:
+        if not isinstance(self.solved, Pooled):
+            return []
+        grouping = self.solved.grouping
+        return [Table(f"variation over {grouping.key} ({len(grouping.index):,} populations)", self.variation, 3, 12, 8)]
+
+    def _report(self) -> Report:
+        problem = self.solved.problem
         table = self.coef if problem.terms.names else self.params
         if problem.terms.names and not key_names(problem.index):
             table = table.droplevel(0)
-        lines.append(table.to_string(max_rows=12, float_format="{:.5g}".format))
-        if isinstance(self.solved, Pooled):
-            grouping = self.solved.grouping
-            lines.append(f"variation over {grouping.key} ({len(grouping.index):,} populations)")
-            lines.append(self.variation.to_string(max_rows=12, max_cols=8, float_format="{:.3g}".format))
-        return joined("\n", lines)
+        return Report(self._heading(), [Table("", table), *self._variation()])
+
+    def __repr__(self) -> str:
+        return self._report().text()
+
+    def _repr_html_(self) -> str:
+        return self._report().html()

@@ -242,3 +242,23 @@ def test_cohorts(denmark):
 def test_cohorts_need_single_years(columns, cause):
     with pytest.raises(jm.InputError, match=cause):
         read(**{"age": [0, 1], "mx": 0.1} | columns).cohorts()
+
+
+def test_a_slice_selects_both_its_ends(denmark):
+    def years(asked):
+        return denmark.select(year=asked).index.unique("year").tolist()
+
+    assert years(slice(2010, 2020)) == years(slice(2010, None)) == [2010, 2011, 2012]
+    assert years(slice(1950, 2000, 10)) == [1980, 1990, 2000]
+    assert denmark.select(age=slice(97, None)).edges.tolist() == [[97, 98, 99, np.inf]]
+    with pytest.raises(jm.InputError, match="needs ends like the values of year"):
+        years(slice("a", "b"))
+    with pytest.raises(jm.InputError, match="nothing has year"):
+        years(slice(2000, 1990))
+
+
+def test_a_pair_that_looks_like_a_range_gets_a_warning(denmark, recwarn):
+    assert len(denmark.select(year=[1980, 2000])) == len(denmark.select(year=(2011, 2012))) == 4
+    assert not recwarn
+    with pytest.warns(jm.DataWarning, match=r"year=slice\(1980, 2000\)"):
+        assert len(denmark.select(year=(1980, 2000))) == 4

@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxmort.data.keys import product_index
 from jaxmort.data.records import Records
+from jaxmort.display import Report, Table
 from jaxmort.inference.queries import ages_index
 from jaxmort.models.simulation.rates import rising
 
@@ -69,6 +70,11 @@ class HealthHistories:
         index = product_index(records.index, cause.categories.rename("cause"))
         return pd.DataFrame(counts.reshape(len(index), -1), index, ages_index(ages))
 
+    def _title(self) -> str:
+        return f"Health histories: {len(self.records.exit):,} lives, {len(self.spells):,} spells; mean years by state"
+
     def __repr__(self) -> str:
-        head = f"Health histories: {len(self.records.exit):,} lives, {len(self.spells):,} spells; mean years by state"
-        return f"{head}\n{self.years().to_string(max_rows=12, float_format='{:.2f}'.format)}"
+        return f"{self._title()}\n{self.years().to_string(max_rows=12, float_format='{:.2f}'.format)}"
+
+    def _repr_html_(self) -> str:
+        return Report([self._title()], [Table("", self.years(), 4)]).html()

@@ -1,0 +1,52 @@
+"""Contrasts and decompositions of a fit as tables."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmort import student
+from jaxmort.checks import confidence_level, one_of
+from jaxmort.data.difference_table import difference_table
+from jaxmort.data.records import Records
+from jaxmort.inference.contrasts import SCALES, Contrast, compared
+from jaxmort.inference.covariance import wald_limits
+from jaxmort.inference.horiuchi import Decomposition
+from jaxmort.inference.solved import Solved
+
+Gap = Contrast | Decomposition
+
+
+def contrast(solved: Solved, quantity: Any, ages: Any, between: Any, scale: str, options: dict[str, Any]) -> Contrast:
+    is_ratio = one_of("scale", scale, SCALES) == "ratio"
+    return Contrast(compared(solved, quantity, ages, between, options), is_ratio)
+
+
+def decomposition(
+    solved: Solved, quantity: Any, ages: Any, between: Any, path: str, options: dict[str, Any]
+) -> Decomposition:
+    return Decomposition(compared(solved, quantity, ages, between, options), path)
+
+
+def table(gap: Gap, columns: dict[str, np.ndarray], level: float) -> pd.DataFrame:
+    """The labelled table of arrays by pair and entry."""
+    data = gap.compared.solved.problem.data
+    shows = "parameter" if isinstance(gap, Decomposition) else "ratio" if gap.is_ratio else "difference"
+    about = {"level": float(level), "unit": data.unit if isinstance(data, Records) else None}
+    return difference_table(
+        gap.compared.pairs, gap.query.labels, columns, quantity=gap.query.name, shows=shows, **about
+    )
+
+
+def by_delta_method(gap: Gap, kind: str, level: float, test: bool = False) -> pd.DataFrame:
+    """With Wald intervals, and if there is to be a `test`, with standard errors and p-values."""
+    confidence_level(level)
+    estimate, (se, freedom) = gap.estimate(), gap.errors(kind)
+    lower, upper = wald_limits(gap.query, estimate, se * student.critical_values(level, freedom))
+    columns = {"estimate": estimate, "lower": lower, "upper": upper}
+    if test:
+        with np.errstate(all="ignore"):
+            is_ratio = isinstance(gap, Contrast) and gap.is_ratio
+            columns["se"] = se * estimate if is_ratio else se
+            columns["p_value"] = student.p_values((np.log(estimate) if is_ratio else estimate) / se, freedom)
+    return table(gap, columns, level)
