@@ -4,7 +4,7 @@ PYTEST := $(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 # pip compiles the bytecode of an ordinary install, but not of an editable one.
 BYTECODE := $(BIN)/python -m compileall -q jaxmort
 
-.PHONY: demo test lint
+.PHONY: docs figures demo test lint
 
 demo: .venv/installed
 	$(BIN)/jaxmort fit gamma_gompertz_makeham --example denmark --ages 30-99 --bootstrap 200 --plot --out demo --force
@@ -18,6 +18,13 @@ lint: .venv/installed-for-tests
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: .venv/installed-for-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+
+# Rewrites the outputs and figures of the README and the manual from their own examples.
+figures: .venv/installed-for-tests
+	$(BIN)/python docs/tools/page_examples.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -28,5 +35,10 @@ $(BIN)/python:
 
 .venv/installed-for-tests: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	$(BYTECODE)
+	touch $@ .venv/installed
+
+.venv/installed-for-docs: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	$(BYTECODE)
 	touch $@ .venv/installed
