@@ -87,11 +87,12 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false  # arguments that mean the same share an entry
             docstring_section_style: list
+            extensions: [docs/tools/shared_entries.py]
             filters: ["!^_"]
             line_length: 88
             members_order: source
-            merge_init_into_class: false
             separate_signature: true
+            show_bases: false
             show_labels: false
             show_root_full_path: false
             show_root_heading: true

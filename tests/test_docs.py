@@ -3,18 +3,14 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
-from pathlib import Path
 
-import matplotlib.pyplot as plt
+import page_examples
 import pytest
+from page_examples import PAGES, ROOT
 
 import jaxmort as jm
-
-ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
 def blocks(page, *languages):
@@ -22,15 +18,30 @@ def blocks(page, *languages):
     return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.filterwarnings("ignore::jaxmort.DataWarning")
+def checked(page):
+    """Run a page's examples, check what it shows of them, and give their variables."""
+    examples, variables = page_examples.run(page)
+    assert len(examples) == len(blocks(page, "python"))
+    outputs = sum(example.match["output"] is not None for example in examples)
+    assert outputs == len(blocks(page, "output")), "an output must follow its block"
+    for match, printed, figure in examples:
+        if outputs:  # a page that shows any output hides none, and no warning
+            assert page_examples.agree(match["output"] or "", printed), f"run `make figures`; it prints:\n{printed}"
+        assert figure or not match["figure"], f"nothing draws {match['figure']}"
+    return variables
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_python_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(ROOT / "docs" / "examples", tmp_path / "examples"))
-    namespace = {}
-    for block in blocks(page, "python"):
-        exec(compile(block, page.name, "exec"), namespace)
-    plt.close("all")
-    assert namespace["jm"] is jm
+def test_python_examples_run_and_print_what_is_shown(page):
+    assert checked(page)["jm"] is jm
+
+
+@pytest.mark.parametrize(
+    ("printed", "alike"),
+    [("e  17.26 in 78", True), ("e 17.27 in 78", False), ("e 17.25 in 79", False), ("b 17.25 in 78", False)],
+)
+def test_an_output_may_differ_only_by_rounding(printed, alike):
+    assert page_examples.agree("e 17.25 in 78", printed) is alike
 
 
 def test_command_line_examples_run(tmp_path):

@@ -47,7 +47,7 @@ def _print_warning(message, category, *_):
 
 
 def run(page):
-    """Run a page's blocks in turn, in a copy of `docs/examples`. Gives the examples and the variables that they left."""
+    """Run a page's blocks in turn, in a copy of `docs/examples`. Gives the examples, and the variables that are left."""
     examples, variables = [], {}
     with (
         tempfile.TemporaryDirectory() as scratch,
@@ -66,7 +66,7 @@ def run(page):
 
 
 def agree(shown, printed):
-    """Whether two outputs are alike, but for spaces and for one unit in a last decimal, which processors round apart."""
+    """Whether two outputs are alike but for spaces, and for one unit in a last decimal, as processors differ."""
     ours, theirs = (NUMBER.split(text) for text in (shown, printed))
     if [words.split() for words in ours[::2]] != [words.split() for words in theirs[::2]]:
         return False
