@@ -47,7 +47,7 @@ def _print_warning(message, category, *_):
 
 
 def run(page):
-    """Run a page's blocks in turn, in a copy of `docs/examples`. Gives the examples, and the variables that are left."""
+    """Run a page's blocks in turn, in a copy of `docs/examples`. Gives the examples and their variables."""
     examples, variables = [], {}
     with (
         tempfile.TemporaryDirectory() as scratch,
