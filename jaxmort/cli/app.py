@@ -12,6 +12,7 @@ import typer
 from jaxmort import __version__
 from jaxmort.cli import console, interrupts
 from jaxmort.cli.flags import (
+    Between,
     Cohorts,
     Covariance,
     Experience,
@@ -92,6 +93,7 @@ def _overview(
         "fit makeham --example denmark --ages 30-99 --select year=2000-2012",
         "fit gamma_gompertz_makeham hmd/ --ages 30-99 --bootstrap 200 --plot --out results",
         "fit kannisto rates.xlsx --quantity mx --per 1000 --ages 80+ --predict life_expectancy=80,90",
+        "fit makeham --example denmark --ages 50-98 --predict life_expectancy=65 --between sex=female,male",
         "fit gompertz people.csv --frailty gamma --origin 60 --formula 'a=sex + smoker'",
         "fit 'GM(1,2)' policies.csv --by sex --tests --standard table.csv --format xlsx --out study",
     )
@@ -103,6 +105,7 @@ def fit(
     output: Output,
     model: Model,
     uncertainty: Uncertainty,
+    between: Between,
     experience: Experience,
     running: Running,
     plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
@@ -111,7 +114,7 @@ def fit(
     from jaxmort.cli.commands import fit_command
 
     with _caching(running):
-        return fit_command.run(law, source, output, model, uncertainty, experience, running, plot)
+        return fit_command.run(law, source, output, model, uncertainty, between, experience, running, plot)
 
 
 @app.command(
@@ -140,6 +143,7 @@ def compare(
     epilog=_examples(
         "lifetable --example denmark --select year=2012 --at 0,1,5-95:5",
         "lifetable hmd/ --method hmd --out tables",
+        "lifetable --example denmark --select sex=male --between year=2012,1974 --at 0,1,15,40,65,80",
         "lifetable --example swedish_men_1983 --law makeham --out graduated",
     )
 )
@@ -153,17 +157,35 @@ def lifetable(
     radix: Annotated[float, option("--radix", "NUMBER", "lx at the first age; by default 100000.")] = 100_000,
     sex: Annotated[str | None, option("--sex", "SEX", "female, male or total, for data that do not say.")] = None,
     law: Annotated[str | None, option("--law", "LAW", "Graduate the table by fitting this law.")] = None,
+    level: Annotated[float | None, option("--level", "LEVEL", "Add intervals of ex at this confidence: 0.95.")] = None,
+    covariance: Covariance = None,
+    between: Annotated[
+        Texts, option("--between", "KEY=FIRST,SECOND", "Split a difference in life expectancy by age: sex=female,male.")
+    ] = None,
     model: Model,
     running: Running,
 ) -> int:
     """Build life tables, from the data or from a fitted law.
 
-    Without --out, the table goes to standard output as CSV.
+    Without --out, the table goes to standard output as CSV; with --between, the parts of the difference do.
     """
     from jaxmort.cli.commands import lifetable_command
 
     with _caching(running):
-        return lifetable_command.run(source, output, model, running, law, method=method, at=at, radix=radix, sex=sex)
+        return lifetable_command.run(
+            source,
+            output,
+            model,
+            running,
+            law,
+            method=method,
+            at=at,
+            radix=radix,
+            sex=sex,
+            level=level,
+            covariance=covariance,
+            between=between,
+        )
 
 
 @app.command(epilog=_examples("survival worms.csv --by treatment --strata batch --plot --out curves"))
@@ -198,6 +220,7 @@ def cohorts(
     output: Output,
     model: Cohorts,
     uncertainty: Uncertainty,
+    between: Between,
     running: Running,
     plot: Annotated[bool, option("--plot", None, "Also write the figures that suit the fit, as PNG.")] = False,
 ) -> int:
@@ -205,7 +228,7 @@ def cohorts(
     from jaxmort.cli.commands import cohorts_command
 
     with _caching(running):
-        return cohorts_command.run(source, output, model, uncertainty, running, plot)
+        return cohorts_command.run(source, output, model, uncertainty, between, running, plot)
 
 
 @app.command(epilog=_examples("laws", "laws heligman_pollard"))

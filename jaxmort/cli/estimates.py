@@ -54,14 +54,19 @@ class Estimates:
 
     def predictions(self, result: Fit | Bootstrap) -> pd.DataFrame:
         """One quantity after another, with a row per population and age."""
-        tables = []
-        for quantity, ages, options in self.requests:
-            table = self.of(result, quantity, ages, **options)
+        return self.stacked([self.of(result, quantity, ages, **options) for quantity, ages, options in self.requests])
+
+    def stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
+        """A table for each request as one, with `quantity` before `age` in its index."""
+        named = []
+        for table, (quantity, _, options) in zip(tables, self.requests):
             levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
             name = f"{quantity}_{options['component']}" if "component" in options else quantity
-            levels.insert(-1, pd.Index([name], name="quantity").repeat(len(table)))
-            tables.append(table.set_axis(pd.MultiIndex.from_arrays(levels)))
-        return pd.concat(tables)
+            levels.insert(list(table.index.names).index("age"), pd.Index([name], name="quantity").repeat(len(table)))
+            named.append(table.set_axis(pd.MultiIndex.from_arrays(levels)))
+        whole = pd.concat(named or tables)
+        whole.attrs = tables[0].attrs
+        return whole
 
     def heading(self, what: str) -> str:
         return f"{what}, with {100 * self.level:g}% {self.method.replace('_', '-')} intervals"

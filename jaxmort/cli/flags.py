@@ -160,6 +160,18 @@ class Uncertainty:
 
 
 @dataclass(frozen=True)
+class Between:
+    """Which populations to compare."""
+
+    between: Annotated[
+        Texts,
+        option("--between", "KEY=FIRST,SECOND", "Compare what is predicted, or else the parameters: sex=female,male."),
+    ] = None
+    scale: Annotated[str, option("--scale", "SCALE", "Compare by difference (default) or ratio.")] = "difference"
+    decompose: Annotated[bool, option("--decompose", None, "Also split each difference by parameter.")] = False
+
+
+@dataclass(frozen=True)
 class Experience:
     """Actual deaths against those expected."""
 

@@ -95,6 +95,30 @@ def _selected(data: Data | Records, asked: dict[str, str]) -> Data | Records:
     return data.select(**wanted) if isinstance(data, Records) else data.take(matching(labels, wanted))
 
 
+def _sides(key: str, text: str, column: pd.Series) -> tuple[Any, Any]:
+    """The second value follows the last comma, unless it is a label with commas of its own."""
+    commas = [place for place, letter in enumerate(text) if letter == ","]
+    if not commas:
+        raise InputError(f"--between takes a first and a second value, as in sex=female,male; not {key}={text}")
+    labels = set(map(str, column.dropna().unique()))
+    comma = next((place for place in commas if text[place + 1 :].strip() in labels), commas[-1])
+    first, second = (_values(key, part.strip(), column) for part in (text[:comma], text[comma + 1 :]))
+    if len(second) > 1:
+        raise InputError(f"the last {key} in --between is what the others are compared with, so it is one value")
+    return first[0] if len(first) == 1 else first, second[0]
+
+
+def between(data: Data | Records, texts: list[str] | None) -> dict[str, tuple[Any, Any]]:
+    """The uses of `--between`, with the data's own values."""
+    asked = notation.assignments("--between", texts, "sex=female,male")
+    if not asked:
+        return {}
+    labels = data.covariates if isinstance(data, Records) else key_frame(data.index)
+    for key in asked.keys() - set(labels):
+        raise unknown("key in --between", key, map(str, labels.columns))
+    return {key: _sides(key, text, labels[key]) for key, text in asked.items()}
+
+
 def load(source: Source) -> Data | Records:
     """Read, select, cut into cohorts and pool, in that order. The ages are left to the command."""
     asked = notation.assignments("--select", source.select, "sex=female")

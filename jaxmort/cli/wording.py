@@ -17,6 +17,11 @@ _FEATURES = {
     "fit.stats": "stats.csv (from --out)",
     "boot.stats": "stats.csv (from --out)",
     "fit.bootstrap()": "--bootstrap",
+    "fit.contrast": "--between without --decompose",
+    "fit.variation": "variation.csv (from --out)",
+    "jm.decompose": "`jaxmort lifetable --between`",
+    "path=": "path= in Python",
+    "new=": "new= in Python",
     "jm.frailty": "--frailty",
     "data.select": "--select",
 }

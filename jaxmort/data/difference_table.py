@@ -29,3 +29,12 @@ def difference_table(
     table = DifferenceTable({name: values.ravel() for name, values in columns.items()}, index)
     table.attrs["difference"] = {"quantity": quantity, "shows": shows, "sides": list(pairs.sides), **more}
     return table
+
+
+def heading(table: pd.DataFrame) -> str:
+    """What a table compares, such as `Difference, female minus male, by age`."""
+    about = table.attrs["difference"]
+    (first, second), shows = about["sides"], about["shows"]
+    if shows == "ratio":
+        return f"Ratio, {first} to {second}"
+    return f"Difference, {first} minus {second}" + ("" if shows == "difference" else f", by {shows}")

@@ -73,7 +73,7 @@ def compared(solved: Solved, quantity: Any, ages: Any, between: Any, options: di
     if isinstance(query.quantity, Coefficients):
         advice = ". Coefficients are compared between separate fits"
     elif options.get("new") is None and between.keys() & set(problem.terms.variables):
-        advice = ". To compare at other values of the covariates, give them in new="
+        advice = ". To compare at other values of the covariates, give them in " + feature("new=")
     used, pairs = paired(query.populations.index, between, advice).among_themselves()
     query = query._replace(populations=query.populations.take(used))
     first, second = (query._replace(populations=query.populations.take(side)) for side in pairs[:2])

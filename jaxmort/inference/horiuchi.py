@@ -30,7 +30,7 @@ from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import Link
 from jaxmort.programs.plain import Axes
 from jaxmort.quadrature import gauss_legendre
-from jaxmort.remedies import feature, option
+from jaxmort.remedies import feature
 
 PATHS = ("proportional", "linear")
 _NODES = 6, 24, 96, 384  # tried in turn, until the parts add up
@@ -158,7 +158,7 @@ class Decomposition:
                 f"{failed.sum():,} of {failed.size:,} differences are not split, and their parts are NaN: on the way "
                 f"from one population's parameters to the other's, {self.query.name} jumps or is undefined, so the "
                 f"parts do not add up. The first is {self.compared.pairs.describe(pair)} at {labels.name} "
-                f"{labels[entry]}. Try another " + option("path") + ", or a simpler law.",
+                f"{labels[entry]}. Try another " + feature("path=") + ", or a simpler law.",
                 FitWarning,
             )
         return np.where((known & ~failed)[..., None], parts, np.nan).reshape(len(parts), -1)

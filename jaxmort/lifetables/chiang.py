@@ -17,7 +17,7 @@ from jaxmort.lifetables.notes import Notes
 from jaxmort.quadrature import expectancies, if_reached
 from jaxmort.remedies import option
 
-_FEW_DEATHS = 50  # in a whole table; with fewer, 95% intervals cover clearly less
+_FEW_DEATHS = 10  # in a whole table; down to so many, a 95% interval for e(0) covers 93% or more
 
 
 def has_errors(data: Data, method: str) -> bool:
@@ -81,7 +81,7 @@ class Noise(NamedTuple):
         total = np.sum(counted, axis=1, where=observed)
         notes.add(
             (total < _FEW_DEATHS) & ~np.isnan(m).all(axis=1),
-            f"with fewer than {_FEW_DEATHS} deaths in all, the intervals are too narrow; pool years or areas",
+            f"with fewer than {_FEW_DEATHS} deaths in all, the intervals are only rough; pool years or areas",
         )
 
         error = q * np.sqrt((1 - q) / deaths)

@@ -22,7 +22,7 @@ from jaxmort.problems.cohort_model import LOG_RANGE, Hansen
 from jaxmort.quadrature import expectancies, years_at_constant_hazard
 from jaxmort.remedies import feature
 from jaxmort.results.fit_result import Fit
-from jaxmort.results.frames import completed_life_table
+from jaxmort.results.frames import completed_life_table, with_limits
 
 if TYPE_CHECKING:
     from jaxmort.models.simulation.histories import HealthHistories
@@ -108,6 +108,7 @@ class CohortFit(Fit):
         *,
         radix: float = 100_000,
         new: Any = None,
+        level: float | None = None,
         until: float | None = None,
     ) -> pd.DataFrame:
         """Each cohort's life table, in groups that start at `ages`, as far as its years are known.
@@ -129,6 +130,7 @@ class CohortFit(Fit):
             reaching = np.nancumprod(np.column_stack([np.ones(len(qx)), 1 - qx[:, :-1]]), axis=1)
             lx = np.where(np.isnan(qx), np.nan, radix * reaching)
         table = completed_life_table(expectancy.index, edges, qx, lx, years, ex)
+        table = with_limits(table, self.interval, level, until=until)
         return table.dropna(subset="qx").reset_index(drop=True)
 
     def summary(self) -> pd.DataFrame:  # type: ignore[override]

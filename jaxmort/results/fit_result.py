@@ -304,13 +304,20 @@ class Fit(Picklable):
         return tests(self, standard, bands, amounts, dispersion)
 
     def life_table(
-        self, ages: Sequence[float] | None = None, *, radix: float = 100_000, new: Any = None
+        self,
+        ages: Sequence[float] | None = None,
+        *,
+        radix: float = 100_000,
+        new: Any = None,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """The graduated life table, as from `jm.life_table`, in groups that start at `ages`; the last is open.
 
-        By default it has single years, from the first age of the data to 110 or their last.
+        By default it has single years, from the first age of the data to 110 or their last. A `level` adds
+        `ex_lower` and `ex_upper`, as `interval` gives them.
         """
-        return frames.life_table(self.solved.problem, self.predict, ages, radix, new)
+        table = frames.life_table(self.solved.problem, self.predict, ages, radix, new)
+        return frames.with_limits(table, self.interval, level, new=new)
 
     def summary(self, *, level: float = 0.95) -> Report:
         """A page to read: the estimates with their errors and intervals, the goodness of fit, and any fit in doubt.

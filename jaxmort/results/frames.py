@@ -165,6 +165,16 @@ def life_table(
     return completed_life_table(expectancy.index, edges, qx, lx, years, ex)
 
 
+def with_limits(
+    table: pd.DataFrame, interval: Callable[..., pd.DataFrame], level: float | None, **options: Any
+) -> pd.DataFrame:
+    """A life table with all its ages for every population, and if there is a `level`, the intervals of its `ex`."""
+    if level is None:
+        return table
+    limits = interval("life_expectancy", table["age"].unique(), level=level, **options)
+    return table.assign(ex_lower=limits["lower"].to_numpy(), ex_upper=limits["upper"].to_numpy())
+
+
 def completed_life_table(
     index: pd.Index, edges: np.ndarray, qx: np.ndarray, lx: np.ndarray, years: np.ndarray, ex: np.ndarray
 ) -> pd.DataFrame:

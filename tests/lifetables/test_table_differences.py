@@ -50,8 +50,8 @@ def test_an_open_group_without_deaths_is_not_taken_as_known(abridged):
         table = jm.life_table(cells, level=0.95)
     assert_allclose(errors(table)[-1], table["ex"].iloc[-1] / np.sqrt(cells["deaths"].iloc[-2]))
     assert (errors(table) > 0).all()
-    with pytest.warns(jm.DataWarning, match="fewer than 50 deaths"):
-        jm.life_table(cells.assign(deaths=1), level=0.95)
+    with pytest.warns(jm.DataWarning, match="fewer than 10 deaths"):
+        jm.life_table(cells.assign(deaths=1 * (cells["age"] > 60)), level=0.95)
 
 
 def test_tables_without_a_known_error_refuse_an_interval(abridged, denmark):

@@ -8,8 +8,9 @@ import pandas as pd
 
 from jaxmort.cli import inputs, modelling, notation
 from jaxmort.cli.commands.fit_command import FILES, TABLES, bootstrapped, report
+from jaxmort.cli.differences import Differences
 from jaxmort.cli.estimates import Estimates
-from jaxmort.cli.flags import Cohorts, Output, Running, Source, Uncertainty
+from jaxmort.cli.flags import Between, Cohorts, Output, Running, Source, Uncertainty
 from jaxmort.cli.folder import Folder
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.laws.builtin.adult import gamma_gompertz
@@ -54,7 +55,9 @@ def _tables(fit: CohortFit, effect: pd.DataFrame | None) -> dict[str, pd.DataFra
     return {name: table for name, table in tables.items() if table is not None}
 
 
-def run(source: Source, output: Output, model: Cohorts, flags: Uncertainty, running: Running, plot: bool) -> int:
+def run(
+    source: Source, output: Output, model: Cohorts, flags: Uncertainty, between: Between, running: Running, plot: bool
+) -> int:
     if plot and output.out is None:
         raise InputError("--plot writes files, so it needs --out DIR")
     if model.no_period_effect and model.period_data is not None:
@@ -63,6 +66,7 @@ def run(source: Source, output: Output, model: Cohorts, flags: Uncertainty, runn
     folder, estimates = Folder.of(output, source, _TABLES, FILES), Estimates(flags, gamma_gompertz)
     years = [] if model.disaster_years is None else notation.numbers("--disaster-years", model.disaster_years)
     baseline, data, effect = _baseline(model), inputs.load(source), _effect(source, model)
+    compared = Differences(between, estimates, data)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
@@ -76,5 +80,5 @@ def run(source: Source, output: Output, model: Cohorts, flags: Uncertainty, runn
             smoothing=model.smoothing,
             covariance=flags.covariance or "model",
         )
-        bootstrap = bootstrapped(fit, flags, estimates, where)
-    return report(fit, bootstrap, estimates, _tables(fit, effect), folder, plot)
+        bootstrap = bootstrapped(fit, flags, estimates, compared, where)
+    return report(fit, bootstrap, estimates, compared, _tables(fit, effect), folder, plot)

@@ -7,13 +7,15 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmort.cli import console, inputs, modelling, notation
+from jaxmort.cli import console, differences, inputs, modelling, notation
 from jaxmort.cli.csv_output import preview
+from jaxmort.cli.differences import Differences
 from jaxmort.cli.estimates import Estimates
 from jaxmort.cli.figures import saved_figure
-from jaxmort.cli.flags import Experience, Model, Output, Running, Source, Uncertainty, given
+from jaxmort.cli.flags import Between, Experience, Model, Output, Running, Source, Uncertainty, given
 from jaxmort.cli.folder import Folder
 from jaxmort.cli.wording import in_flags
+from jaxmort.data.difference_table import heading
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.plots import kinds
@@ -24,6 +26,7 @@ from jaxmort.results.fit_result import Fit
 TABLES = (
     *("params", "se", "stats", "intervals", "coef", "coef_intervals", "predictions", "bootstrap_se"),
     *("variation", "expected", "tests", "standard_expected", "standard_tests"),
+    *differences.TABLES,
 )
 FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
@@ -69,6 +72,9 @@ def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables
         parts.append(f"{estimates.heading(words)}\n{preview(tables[name])}")
     if "predictions" in tables:
         parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
+    for name in differences.TABLES:
+        if name in tables:
+            parts.append(f"{estimates.heading(heading(tables[name]))}\n{preview(tables[name])}")
     for name, words in (("tests", "the fit"), ("standard_tests", "the standard")):
         if name in tables:
             counting = ["signs_adjusted_p", "runs_adjusted_p"] if name == "tests" else ["signs_p", "runs_p"]
@@ -83,6 +89,7 @@ def run(
     output: Output,
     model: Model,
     flags: Uncertainty,
+    between: Between,
     experience: Experience,
     running: Running,
     plot: bool,
@@ -94,21 +101,25 @@ def run(
     folder, law = Folder.of(output, source, TABLES, FILES), modelling.built_law(name, model)
     options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
     data = inputs.load(source)
+    compared = Differences(between, estimates, data)
     standard = None if experience.standard is None else read(experience.standard)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
         fit = fit_law(law, data, **options, **where)
         study = _experience(fit, experience, standard)
-        bootstrap = bootstrapped(fit, flags, estimates, where)
-    return report(fit, bootstrap, estimates, study, folder, plot)
+        bootstrap = bootstrapped(fit, flags, estimates, compared, where)
+    return report(fit, bootstrap, estimates, compared, study, folder, plot)
 
 
-def bootstrapped(fit: Fit, flags: Uncertainty, estimates: Estimates, where: dict[str, Any]) -> Bootstrap | None:
+def bootstrapped(
+    fit: Fit, flags: Uncertainty, estimates: Estimates, compared: Differences, where: dict[str, Any]
+) -> Bootstrap | None:
     """The replicates that were asked for, unless no fit converged."""
     if not (flags.bootstrap and fit.stats["converged"].any()):
         return None
     estimates.rehearse(fit)
+    compared.rehearse(fit)
     return fit.bootstrap(flags.bootstrap, seed=flags.seed, kind=flags.bootstrap_kind, cluster=flags.cluster, **where)
 
 
@@ -116,6 +127,7 @@ def report(
     fit: Fit,
     bootstrap: Bootstrap | None,
     estimates: Estimates,
+    compared: Differences,
     more: dict[str, pd.DataFrame],
     folder: Folder | None,
     plot: bool,
@@ -124,6 +136,8 @@ def report(
     if not (some := fit.stats["converged"].any()):  # there are no replicates either
         estimates.method = "delta"
     tables = _tables(fit, bootstrap, estimates, joint=bool(fit.solved.problem.terms.names)) | more
+    gaps = compared.of(bootstrap or fit)
+    tables |= {name: estimates.stacked(parts) for name, parts in gaps.items()}
     summary = _summary(fit, bootstrap, estimates, tables)
     if folder is not None:
         with folder.writing(tables) as scratch:
