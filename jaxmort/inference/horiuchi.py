@@ -33,9 +33,9 @@ from jaxmort.quadrature import gauss_legendre
 from jaxmort.remedies import feature
 
 PATHS = ("proportional", "linear")
-_NODES = 6, 24, 96, 384  # tried in turn, until the parts add up
-_EXACT = 1e-8  # of the parts' total size: how closely they should add up
-_ROUGH = 1e-4  # and what is worth a warning
+_NODES = 8, 24, 96, 384  # tried in turn, until the parts add up
+_EXACT = 1e-7  # of the difference: how closely they should, if the quantity's own integrals allow it
+_ROUGH = 1e-4  # of the parts' total size: how closely they must
 _ROUNDING = 1e-11  # of the quantity itself
 
 
@@ -143,14 +143,15 @@ class Decomposition:
         parts = np.full((*values.shape[1:], len(self.shown)), np.nan)
         known = np.isfinite(values).all(axis=0)
         with np.errstate(invalid="ignore"):
+            whole, rounding = values[0] - values[1], _ROUNDING * np.abs(values).sum(axis=0)
             for count in _NODES:
-                self._nodes[pairs] = count
+                self._nodes[pairs], before = count, parts.copy()
                 parts[pairs] = self._integrated(values_of, self._theta[pairs], pairs).reshape(-1, *parts.shape[1:])
-                missed = np.abs(parts.sum(axis=2) - (values[0] - values[1])) - _ROUNDING * np.abs(values).sum(axis=0)
-                size = np.abs(parts).sum(axis=2)
-                if not len(pairs := np.flatnonzero((missed > _EXACT * size).any(axis=1))):
+                missed, allowed = np.abs(parts.sum(axis=2) - whole), _EXACT * np.abs(whole) + rounding
+                failed = known & ~(missed <= _ROUGH * np.abs(parts).sum(axis=2) + rounding)
+                settled = ~failed & (np.abs(parts - before).sum(axis=2) <= allowed)
+                if not len(pairs := np.flatnonzero(((missed > allowed) & ~settled).any(axis=1))):
                     break
-            failed = known & ~(missed <= _ROUGH * size)
         if failed.any():
             pair, entry = np.argwhere(failed)[0]
             labels = self.compared.first.labels
@@ -168,7 +169,13 @@ class Decomposition:
 
     def _slopes(self, which: slice) -> tuple[Slopes, Slopes]:
         pairs = np.arange(len(self._theta))[which]
-        of_first, of_second = np.split(self._integrated(gradients_of, self._theta[which], pairs), 2, axis=-1)
+        try:
+            of_first, of_second = np.split(self._integrated(gradients_of, self._theta[which], pairs), 2, axis=-1)
+        except NotImplementedError:
+            raise InputError(
+                f"the errors of the parts need second derivatives of {self.query.name}, which JAX lacks; "
+                "decompose the result of " + feature("fit.bootstrap()")
+            ) from None
         first, second = self.compared.sides(which)
         return Slopes(first, of_first), Slopes(second, of_second)
 

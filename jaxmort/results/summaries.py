@@ -54,9 +54,11 @@ def of_stats(solved: Solved, stats: pd.DataFrame) -> list[Table]:
         tables = [Table("Goodness of fit", _spread(figures[solved.converged]), max_rows=_FEW_ROWS)]
     else:
         tables = [Table("Goodness of fit", _without_unkeyed(figures, solved))]
-    doubtful = stats.loc[stats["status"] != "converged", ["status", "at_bound", "undetermined"]]
-    if len(doubtful):
-        worst = doubtful.iloc[np.argsort(solved.converged[stats["status"] != "converged"], kind="stable")]
+    doubt = np.select([~solved.converged, stats["undetermined"] != "", stats["status"] != "converged"], [3, 2, 1], 0)
+    if doubt.any():
+        worst = stats[["status", "at_bound", "undetermined"]].iloc[
+            np.argsort(-doubt, kind="stable")[: np.sum(doubt > 0)]
+        ]
         some = f", the first {_FAILURES_SHOWN} of {len(worst):,}" if len(worst) > _FAILURES_SHOWN else ""
         tables.append(Table(f"Fits to look at{some}", _without_unkeyed(worst.head(_FAILURES_SHOWN), solved)))
     return tables

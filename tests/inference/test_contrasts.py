@@ -2,9 +2,11 @@
 
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy.special import gammainc
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -228,7 +230,6 @@ def test_parts_of_life_expectancy_are_horiuchis_small_steps(separate):
 @pytest.mark.parametrize("quantity", ["modal_age_at_death", "median_age_at_death"])
 def test_errors_of_parts_have_the_right_second_derivatives(separate, quantity):
     """These two are found by a search, and under Gompertz's law they have closed forms as well."""
-    import jax.numpy as jnp
 
     def closed_form(p):
         ratio = p["b"] / p["a"]
@@ -243,12 +244,12 @@ def test_intervals_of_parts_agree_with_the_replicates(separate, replicates):
 
 
 def test_parts_that_do_not_add_up_are_not_given(separate):
-    import jax.numpy as jnp
-
     middle = separate.params["a"].mean()
     with pytest.warns(jm.FitWarning, match="3 of 3 differences are not split"):
         found = separate.decompose(lambda p: jnp.where(p["a"] > middle, 1.0, p["b"]), between=SEXES)
     assert found.isna().all(axis=None)
+    with pytest.raises(jm.InputError, match="second derivatives"):
+        separate.decompose(lambda p: gammainc(10 * p["b"], p["a"]), between=SEXES)
     with pytest.raises(jm.InputError, match="parameters themselves"):
         separate.decompose("b", between=SEXES)
 
