@@ -64,6 +64,13 @@ def cohort_law(ages: np.ndarray) -> Law:
     return derive(
         constant,
         name="cohort_frailty",
+        title="Cohort frailty model",
+        descriptions={
+            "shape": "Frailty's shape",
+            "scale": "Frailty's scale",
+            "mean": "Frailty's mean",
+            "sigma2": "Relative variance of frailty",
+        },
         parameters={"shape": POSITIVE, "scale": NONNEGATIVE, "mean": POSITIVE, "sigma2": NONNEGATIVE},
         formula="μ = z·ε(t)·baseline(x) + δ(t), with z gamma",
         ages="those of the cohorts",
@@ -91,7 +98,8 @@ _OF_FRAILTY: dict[str, Callable[[Curve, Params, Arrays], Array]] = {
     "frailty_cdf": _of_frailty(gamma_cdf, 0),
     "frailty_density": _of_frailty(gamma_density, 1),
 }
-_AT_THE_END = "cumulative_hazard", "survival", "mean_frailty", "frailty_cdf", "frailty_density"  # need no hazard at x
+# These need no hazard at x.
+_AT_THE_END = "cumulative_hazard", "survival", "log_odds", "mean_frailty", "frailty_cdf", "frailty_density"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -123,4 +131,4 @@ class CohortCurve(Curve):
         else:
             covered = left >= 0 if self.name in _AT_THE_END else left > 0
         value = _OF_FRAILTY.get(self.name, kind.function)(curve, p, d)
-        return value * jnp.where(covered & (x >= d["start"]), 1, np.nan)
+        return value * jnp.where(covered & (x >= d["start"]) & (d.get("since", x) >= d["start"]), 1, np.nan)

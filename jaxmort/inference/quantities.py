@@ -27,13 +27,36 @@ def _valid(values: Array) -> Array:
     return jnp.where(values < -1e-14, np.nan, jnp.abs(values))
 
 
-def _cumulative(law: Law, p: Params, x: Array) -> Array:
-    return jnp.where(x < 0, np.nan, _valid(law.curves.cumulative(p, x)))
+def _cumulative(curve: "Curve", p: Params, d: Arrays) -> Array:
+    """From the origin, or from the age `since`."""
+    total = curve.law.curves.cumulative(p, d["x"])
+    if "since" in d:
+        total = total - curve.law.curves.cumulative(p, d["since"])
+    return jnp.where(d["x"] < d.get("since", 0), np.nan, _valid(total))
 
 
-def _density(law: Law, p: Params, x: Array) -> Array:
-    survival = jnp.exp(-_cumulative(law, p, x))
-    return jnp.where(survival == 0, 0, _valid(law.curves.hazard(p, x))) * survival
+def _survival(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return jnp.exp(-_cumulative(curve, p, d))
+
+
+def _density(curve: "Curve", p: Params, d: Arrays) -> Array:
+    survival = _survival(curve, p, d)
+    return jnp.where(survival == 0, 0, _valid(curve.law.curves.hazard(p, d["x"]))) * survival
+
+
+def _deaths(curve: "Curve", p: Params, d: Arrays) -> Array:
+    survival = _survival(curve, p, d)
+    return jnp.where(survival == 0, 0, _probability(curve, p, d)) * survival
+
+
+def _log_odds(curve: "Curve", p: Params, d: Arrays) -> Array:
+    """ln(F/S), of having died."""
+    cumulative = _cumulative(curve, p, d)
+    return cumulative + log(failure(cumulative))
+
+
+def _hazard_ratio(law: Law, p: Params, x: Array) -> Array:
+    return _valid(law.curves.hazard(p, x)) / anatomy.standard_curve(law, x)
 
 
 def _aging_rate(law: Law, p: Params, x: Array) -> Array:
@@ -67,6 +90,18 @@ def _annuity_due(curve: "Curve", p: Params, d: Arrays) -> Array:
     return annuities.in_advance(curve.law, p, d["x"], _limit(d), d["force"], d["deferment"], curve.frequency or 1)
 
 
+def _expectancy(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return lifetimes.remaining(curve.law, p, d["x"], d["term"])
+
+
+def _disparity(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return lifetimes.remaining(curve.law, p, d["x"], weight=lambda t, h: h)
+
+
+def _median(curve: "Curve", p: Params, d: Arrays) -> Array:
+    return lifetimes.median_age(curve.law, p, d["x"]) + d["origin"]
+
+
 def _mode(curve: "Curve", p: Params, d: Arrays) -> Array:
     law = curve.law
     return (
@@ -83,6 +118,10 @@ def _of_age(function: Callable[[Law, Params, Array], Array]) -> Callable[["Curve
     return lambda curve, p, d: function(curve.law, p, d["x"])
 
 
+def _of_frailty(function: Callable[[Law, Params, Array, Array], Array]) -> Callable[["Curve", Params, Arrays], Array]:
+    return lambda curve, p, d: function(curve.law, p, d["x"], d["frailty"])
+
+
 def _component(function: Callable[[Law, Params, Array], Array]) -> Callable[["Curve", Params, Arrays], Array]:
     return lambda curve, p, d: function(curve.law, p, d["x"])[d["component"]]
 
@@ -91,53 +130,54 @@ class Kind(NamedTuple):
     """A named quantity at one age. A new one is an entry of `KINDS`.
 
     Attributes:
+        title: What figures call it.
         function: Of the `Curve`, the parameters and arrays by name: `x`, the age less the `origin`; `width` and
             `is_open` of a cell from there; `term`, the time to `until`; `force`, of interest; and its other options.
         scale: Where its sampling distribution is closest to normal, and cannot leave its range.
         options: The keyword arguments that it takes.
         lifetime: Whether it sums up the rest of life, and so is asked at the first age by default.
         lowest: The least that it can be.
+        unit: Whether it is an age, a span of time or a rate per unit of time.
     """
 
+    title: str
     function: Callable[["Curve", Params, Arrays], Array]
     scale: Scale = "identity"
     options: tuple[str, ...] = ()
     lifetime: bool = False
     lowest: float = 0
+    unit: Literal["age", "time", "rate"] | None = None
 
 
 _OF_ANNUITIES = ("interest", "until", "frequency", "deferment")
 
 KINDS = {
-    "hazard": Kind(lambda c, p, d: _valid(c.law.curves.hazard(p, d["x"])), "log"),
-    "cumulative_hazard": Kind(_of_age(_cumulative), "log"),
-    "survival": Kind(lambda c, p, d: jnp.exp(-_cumulative(c.law, p, d["x"])), "loglog"),
-    "density": Kind(_of_age(_density), "log"),
-    "qx": Kind(_probability, "logit", ("width",)),
-    "mx": Kind(_rate, "log", ("width",)),
-    "aging_rate": Kind(_of_age(_aging_rate), lowest=-np.inf),
-    "mean_frailty": Kind(_of_age(anatomy.mean_frailty), "log"),
-    "baseline_hazard": Kind(_of_age(anatomy.baseline_hazard), "log"),
-    "frailty_cdf": Kind(lambda c, p, d: anatomy.frailty_cdf(c.law, p, d["x"], d["frailty"]), "logit", ("frailty",)),
-    "frailty_density": Kind(
-        lambda c, p, d: anatomy.frailty_density(c.law, p, d["x"], d["frailty"]), "log", ("frailty",)
-    ),
-    "component_hazard": Kind(_component(anatomy.component_hazards), "log", ("component",)),
-    "component_share": Kind(_component(anatomy.component_shares), "logit", ("component",)),
-    "life_expectancy": Kind(
-        lambda c, p, d: lifetimes.remaining(c.law, p, d["x"], d["term"]), "identity", ("until",), True
-    ),
-    "lifespan_disparity": Kind(
-        lambda c, p, d: lifetimes.remaining(c.law, p, d["x"], weight=lambda t, h: h), lifetime=True
-    ),
-    "median_age_at_death": Kind(lambda c, p, d: lifetimes.median_age(c.law, p, d["x"]) + d["origin"], lifetime=True),
-    "modal_age_at_death": Kind(_mode, lifetime=True),
-    "lowest_mortality_age": Kind(_lowest, lifetime=True),
-    "annuity": Kind(_annuity, "identity", _OF_ANNUITIES, True),
-    "annuity_due": Kind(_annuity_due, "identity", _OF_ANNUITIES, True),
+    "hazard": Kind("Hazard", lambda c, p, d: _valid(c.law.curves.hazard(p, d["x"])), "log", unit="rate"),
+    "cumulative_hazard": Kind("Cumulative hazard", _cumulative, "log", ("since",)),
+    "survival": Kind("Share alive", _survival, "loglog", ("since",)),
+    "density": Kind("Density of deaths", _density, "log", ("since",), unit="rate"),
+    "log_odds": Kind("Log odds of having died", _log_odds, "identity", ("since",), lowest=-np.inf),
+    "qx": Kind("Probability of dying", _probability, "logit", ("width",)),
+    "mx": Kind("Death rate", _rate, "log", ("width",), unit="rate"),
+    "dx": Kind("Share of deaths d(x)", _deaths, "logit", ("width", "since")),
+    "hazard_ratio": Kind("Hazard ratio to the standard", _of_age(_hazard_ratio), "log"),
+    "aging_rate": Kind("Rate of ageing", _of_age(_aging_rate), lowest=-np.inf, unit="rate"),
+    "mean_frailty": Kind("Mean frailty of survivors", _of_age(anatomy.mean_frailty), "log"),
+    "baseline_hazard": Kind("Hazard at frailty 1", _of_age(anatomy.baseline_hazard), "log", unit="rate"),
+    "frailty_cdf": Kind("Cumulative share of survivors", _of_frailty(anatomy.frailty_cdf), "logit", ("frailty",)),
+    "frailty_density": Kind("Density among survivors", _of_frailty(anatomy.frailty_density), "log", ("frailty",)),
+    "component_hazard": Kind("Hazard", _component(anatomy.component_hazards), "log", ("component",), unit="rate"),
+    "component_share": Kind("Share", _component(anatomy.component_shares), "logit", ("component",)),
+    "life_expectancy": Kind("Life expectancy", _expectancy, "identity", ("until",), True, unit="time"),
+    "lifespan_disparity": Kind("Lifespan disparity", _disparity, lifetime=True, unit="time"),
+    "median_age_at_death": Kind("Median age at death", _median, lifetime=True, unit="age"),
+    "modal_age_at_death": Kind("Modal age at death", _mode, lifetime=True, unit="age"),
+    "lowest_mortality_age": Kind("Age of lowest mortality", _lowest, lifetime=True, unit="age"),
+    "annuity": Kind("Value of an annuity", _annuity, "identity", _OF_ANNUITIES, True),
+    "annuity_due": Kind("Value of an annuity-due", _annuity_due, "identity", _OF_ANNUITIES, True),
 }
 
-BY_AGE = ("x", "width", "is_open", "term", "deferment")
+BY_AGE = ("x", "width", "is_open", "term", "deferment", "frailty")
 
 
 @dataclass(frozen=True)

@@ -167,6 +167,8 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
     for missing in {"interest", "frailty", "component"} & set(kind.options) - options.keys():
         raise InputError(f"{name} needs " + option(missing))
     own, widths = fitted_cells(problem)
+    own = own[own >= min(number("since", options["since"]), own[-1])] if "since" in options else own
+    widths = widths[-len(own) :]
     asked = (own[:1] if kind.lifetime else own) if ages is None else _numbers("ages", ages)
     if kind.lifetime and asked.min() < own[0]:
         warn(
@@ -199,14 +201,20 @@ def _curve(problem: Problem, populations: Populations, name: str, ages: Any, opt
     if frequency and frequency > _MOST_PAYMENTS:
         raise InputError(f"frequency is at most {_MOST_PAYMENTS} payments a year; without it, annuity is continuous")
     if "frailty" in options:
-        shared["frailty"] = np.float64(max(number("frailty", options["frailty"]), 0))
+        shared["frailty"] = np.maximum(_numbers("frailty", options["frailty"], len(asked)), 0)
+        if np.isinf(shared["frailty"]).any():
+            raise InputError("frailty must be a finite number")
+    if "since" in options:
+        shared["since"] = np.float64(number("since", options["since"]) - origin)
+        if not 0 <= shared["since"] <= shared["x"].max():
+            raise InputError(f"since must lie between the origin, {origin:g}, and the last age, {asked.max():g}")
     if "component" in options:
         count = len(component_names(problem.law))
         if whole("component", options["component"]) > count:
             raise InputError(f"{problem.law.name} has components 1 to {count}, not {options['component']}")
         shared["component"] = np.int32(options["component"] - 1)
     layout = layout.under(problem.law)
-    layout = {"mx": layout, "qx": Layout(layout.within_years)}.get(name, Layout())
+    layout = layout if name == "mx" else Layout(layout.within_years) if "width" in kind.options else Layout()
     rule: Any = problem.options.rate if name == "mx" else "auto"
     curve = Curve(name, problem.law, problem.space.coordinates, layout, rule, frequency)
     weight = max(1, min(len(asked) * (frequency or 1) // (1 if kind.lifetime else 128), 32))

@@ -1,4 +1,4 @@
-"""Looking inside a built law: its frailty and its components."""
+"""Looking inside a built law: its frailty, its components and its standard."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import gammainc, gammaln, xlogy
 
 from jaxmort.errors import InputError
-from jaxmort.laws.forms import Frailty, Mixture, Sum
+from jaxmort.laws.forms import Frailty, Mixture, Relational, Shifted, Sum, Topals
 from jaxmort.laws.frailty import DISTRIBUTIONS
 from jaxmort.laws.hazards import YEARS, Params
 from jaxmort.laws.law import Law
@@ -103,6 +103,26 @@ def component_names(law: Law) -> list[str]:
     if not has_components(law):
         raise InputError(f"{law.name} is not built as a sum or a mixture, so it has no components")
     return [f"{position} {part.law.name}" for position, part in enumerate(law.form.parts, 1)]
+
+
+def standard_of(law: Law) -> tuple[Law, dict[str, float]]:
+    """The standard of a relational law, as a law and its parameters."""
+    if isinstance(law.form, Relational):
+        return law.form.parts[0].law, {}
+    if isinstance(law.form, Shifted | Topals):
+        return law, dict.fromkeys(law.parameters, 0.0 if isinstance(law.form, Shifted) else 1.0)
+    raise InputError(f"{law.name} has no standard to compare with; see " + feature("jm.relational"))
+
+
+def has_standard(law: Law) -> bool:
+    return isinstance(law.form, Relational | Shifted | Topals)
+
+
+def standard_curve(law: Law, x: Array, cumulative: bool = False) -> Array:
+    """The hazard of a relational law's standard, or its integral."""
+    standard, values = standard_of(law)
+    curve = standard.curves.cumulative if cumulative else standard.curves.hazard
+    return curve({name: jnp.asarray(value, x.dtype) for name, value in values.items()}, x)
 
 
 def component_hazards(law: Law, p: Params, x: Array) -> Array:

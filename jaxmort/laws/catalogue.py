@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws.builtin import adult, childhood, gm_formulas, greatest_age, lifespan, subpopulations
+from jaxmort.laws.builtin import adult, childhood, gm_formulas, greatest_age, lifespan, location_spread, subpopulations
 from jaxmort.laws.forms import Piecewise, Written
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Params, stepwise
@@ -24,7 +24,7 @@ from jaxmort.laws.sketch import Sketch
 # module must be listed here.
 LAWS = {
     name: law
-    for module in (adult, greatest_age, childhood, lifespan, subpopulations)
+    for module in (adult, location_spread, greatest_age, childhood, lifespan, subpopulations)
     for name, law in vars(module).items()
     if isinstance(law, Law) and law.name == name
 } | {law.name: law for law in subpopulations.gompertz_mixtures}
@@ -137,6 +137,11 @@ def _piecewise(starts: tuple[float, ...], proportional: bool) -> Law:
     return derive(
         adult.constant,
         name="piecewise",
+        title="Piecewise constant hazard",
+        descriptions={
+            name: f"{'Hazard ratio' if name[0] == 'r' else 'Hazard'} from x = {first:g},"
+            for name, first in zip(names, starts)
+        },
         parameters=dict.fromkeys(names, POSITIVE if proportional else NONNEGATIVE),
         formula="μ = one rate per interval",
         ages="any",

@@ -28,6 +28,8 @@ class Distribution(NamedTuple):
     domain: Parameter
     start: float
     transform: Callable[[Any, Array], Array]
+    title: str
+    description: str = "Variance of frailty"
 
 
 def gamma_transform(sigma2: Any, h: Array) -> Array:
@@ -66,10 +68,12 @@ def _lognormal(sigma2: Any, h: Array) -> Array:
 
 _VARIANCE = NONNEGATIVE.near(0.01, 3)
 DISTRIBUTIONS = {
-    "gamma": Distribution("sigma2", _VARIANCE, 0.05, gamma_transform),
-    "inverse_gaussian": Distribution("sigma2", _VARIANCE, 0.05, _inverse_gaussian),
-    "lognormal": Distribution("sigma2", _VARIANCE, 0.05, _lognormal),
-    "positive_stable": Distribution("nu", Parameter(0, 1, guess=(0.2, 1)), 0.9, lambda nu, h: power(h, nu)),
+    "gamma": Distribution("sigma2", _VARIANCE, 0.05, gamma_transform, "gamma"),
+    "inverse_gaussian": Distribution("sigma2", _VARIANCE, 0.05, _inverse_gaussian, "inverse Gaussian"),
+    "lognormal": Distribution("sigma2", _VARIANCE, 0.05, _lognormal, "lognormal"),
+    "positive_stable": Distribution(
+        "nu", Parameter(0, 1, guess=(0.2, 1)), 0.9, lambda nu, h: power(h, nu), "positive stable", "Index of frailty"
+    ),
 }
 
 
@@ -97,6 +101,8 @@ def with_frailty(law: Law, distribution: str) -> Law:
         parameters={**gathered([part]), name: z.domain},
         search=max(law.search, 8),
         start=start,
+        title=f"({law.title}) with {z.title} frailty" if " + " in law.title else f"{law.title} with {z.title} frailty",
+        descriptions={name: z.description},
     )
     return _stable_hazard(result, law, name) if distribution == "positive_stable" else result
 

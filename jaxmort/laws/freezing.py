@@ -68,7 +68,7 @@ def frozen(law: Law) -> Law:
     with _explained(law):
         curves = {role: _FrozenCurve.of(curve, law) for role, curve in law.form.functions.items()}
     texts = {"formula": law.formula, "ages": law.ages, "source": law.source}
-    arguments: dict[str, Any] = curves | texts
+    arguments: dict[str, Any] = curves | texts | {"title": law.title, "descriptions": law.descriptions}
     result = Law(law.name, law.parameters, start=law.start, search=law.search, **arguments)
     return settled(result, {role: curve.snapshot.fingerprint for role, curve in curves.items()}, law.identity.token)
 

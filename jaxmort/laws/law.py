@@ -59,6 +59,8 @@ class Law:
             Arrays of one length offer several starts.
         search: The number of starts per population that a fit tries by default.
         formula, ages, source: For `jaxmort laws` and the reader: the formula, the ages that it suits, its citation.
+        title: What figures call the law; by default its name.
+        descriptions: What figures call its parameters, such as `{"b": "Rate of ageing"}`.
     """
 
     name: str
@@ -67,6 +69,8 @@ class Law:
     formula: str
     ages: str
     source: str
+    title: str
+    descriptions: Mapping[str, str]
     # For jaxmort's own modules, and no part of the public interface:
     start: Start | None
     curves: Curves
@@ -87,6 +91,8 @@ class Law:
         formula: str = "",
         ages: str = "",
         source: str = "",
+        title: str = "",
+        descriptions: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(parameters, Mapping) or not all(isinstance(key, str) for key in parameters):
             raise InputError(f"the parameters of {name} must be a dict from names to domains, like {{'a': 'positive'}}")
@@ -96,6 +102,8 @@ class Law:
             for key in start.keys() - parameters.keys():
                 raise unknown(f"parameter of {name} in start", key, parameters)
             start = partial(_given, dict(start))
+        for key in dict(descriptions or {}).keys() - parameters.keys():
+            raise unknown(f"parameter of {name} in descriptions", key, parameters)
         functions = {"hazard": hazard, "cumulative_hazard": cumulative_hazard, "qx": qx}
         vars(self).update(
             name=name,
@@ -104,6 +112,8 @@ class Law:
             formula=formula,
             ages=ages,
             source=source,
+            title=title or as_words(name),
+            descriptions=_Frozen(descriptions or {}),
             start=start,
             origin=0,
             curves=from_qx(qx) if qx else completed(hazard, cumulative_hazard),
@@ -184,6 +194,12 @@ class _Frozen(dict):
         return _Frozen, (dict(self),)
 
 
+def as_words(name: object) -> str:
+    """A name from code or from a file, as the start of a label."""
+    words = str(name).replace("_", " ").strip()
+    return words[:1].upper() + words[1:]
+
+
 def padded(values: Sequence[float], filler: float) -> list[float]:
     """A column of a standard's table, with at least one `filler` after it."""
     return [*values, *[filler] * (_TABLE_ROWS - len(values) % _TABLE_ROWS)]
@@ -236,13 +252,21 @@ def derive(
     start: Start | None = None,
     curves: Curves | None = None,
     form: Form | None = None,
+    title: str | None = None,
+    descriptions: Mapping[str, str] | None = None,
 ) -> Law:
-    """A new law with some of the fields of `law` replaced. New functions must follow from its name and its form."""
+    """A new law with some of the fields of `law` replaced. New functions must follow from its name and its form.
+
+    The title and the descriptions are for figures alone, and no part of its identity.
+    """
     given: dict[str, Any] = {"name": name, "search": search, "formula": formula, "ages": ages, "source": source}
     given |= {"start": start, "curves": curves, "form": form, "origin": 0}
     changes = {field: value for field, value in given.items() if value is not None}
     result = object.__new__(Law)
     vars(result).update(vars(law), **changes, parameters=_Frozen(law.parameters if parameters is None else parameters))
+    vars(result).update(
+        title=title or law.title, descriptions=_Frozen(law.descriptions if descriptions is None else descriptions)
+    )
 
     form = result.form
     recipe: list[Any] = [
@@ -267,9 +291,14 @@ def transformed(
     parameters: Mapping[str, Parameter],
     start: Start,
     search: int,
+    title: str,
+    descriptions: Mapping[str, str] | None = None,
     formula: str = "",
 ) -> Law:
-    """The law whose H is `cumulative(params, *H of each part of the form)`. Its hazard follows by the chain rule."""
+    """The law whose H is `cumulative(params, *H of each part of the form)`. Its hazard follows by the chain rule.
+
+    The parts' parameters keep their descriptions.
+    """
     inner = [part.law.curves for part in form.parts]
 
     def each(functions: Sequence[Curve], p: Params, x: Array) -> tuple[Array, ...]:
@@ -294,7 +323,9 @@ def transformed(
         (max(part.span[0] for part in inner), min(part.span[1] for part in inner)),
         roughness if any(part.roughness for part in inner) else None,
     )
-    texts: dict[str, Any] = {"name": name, "formula": formula, "ages": "", "source": ""}
+    texts: dict[str, Any] = {"name": name, "formula": formula, "ages": "", "source": "", "title": title}
+    inherited = {key: words for part in form.parts for key, words in part.outward(part.law.descriptions).items()}
+    texts["descriptions"] = inherited | dict(descriptions or {})
     return derive(
         form.parts[0].law, parameters=parameters, search=search, start=start, curves=curves, form=form, **texts
     )

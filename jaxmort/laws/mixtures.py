@@ -64,7 +64,7 @@ def mix(*laws: Law) -> Law:
             values |= starts_of(part, stretch.scaled(30))
         return values | dict.fromkeys(shares, 0.03)
 
-    alike = len(set(laws)) == 1
+    alike, titles = len(set(laws)) == 1, [law.title for law in laws]
     return transformed(
         f"mixture({laws[0].name}, {count})" if alike else f"mixture({', '.join(law.name for law in laws)})",
         Mixture(parts=parts),
@@ -72,6 +72,9 @@ def mix(*laws: Law) -> Law:
         parameters=gathered(parts) | dict.fromkeys(shares, SHARE.near(1e-4, 0.5)),
         search=16 * count,
         start=start,
+        title="Mixture of "
+        + (f"{count} {titles[0]} groups" if alike else f"{', '.join(titles[:-1])} and {titles[-1]}"),
+        descriptions={name: f"Initial share of group {j}" for j, name in enumerate(shares, 1)},
     )
 
 
@@ -99,7 +102,9 @@ def discrete(law: Law) -> Law:
         return mean / (1 - mean / 2)
 
     curves = stepwise(np.arange(float(YEARS)), YEARS, rates)
-    return derive(law, curves=curves, form=Mixture(discrete=True, parts=law.form.parts))
+    return derive(
+        law, curves=curves, form=Mixture(discrete=True, parts=law.form.parts), title=f"{law.title}, in yearly steps"
+    )
 
 
 def is_discrete(law: Law) -> bool:

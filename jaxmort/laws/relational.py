@@ -11,7 +11,7 @@ from jaxmort.errors import unknown
 from jaxmort.laws.builtin.adult import constant
 from jaxmort.laws.forms import Part, Relational, Shifted, Table
 from jaxmort.laws.hazards import Curve, Curves, Params, stepwise
-from jaxmort.laws.law import Law, derive, padded, transformed
+from jaxmort.laws.law import Law, as_words, derive, padded, transformed
 from jaxmort.laws.parameter import POSITIVE, REAL
 from jaxmort.laws.sketch import Sketch
 from jaxmort.numerics import failure, log, log1p, softplus
@@ -29,6 +29,12 @@ MODELS: dict[str, tuple[dict[str, Any], Curve, str]] = {
     "proportional_odds": ({"b": POSITIVE}, lambda p, h: h + log1p((p["b"] - 1) * failure(h)), "F/S = b·Fs/Ss"),
     "brass": ({"alpha": REAL, "beta": POSITIVE}, _brass, "logit F = alpha + beta·logit Fs"),
 }
+_DESCRIPTIONS = {
+    "g": "Hazard ratio",
+    "b": "Odds ratio",
+    "alpha": "Level of the log odds",
+    "beta": "Slope of the log odds",
+}
 
 
 def tabulated(edges: Sequence[float], rates: Sequence[float]) -> Law:
@@ -37,7 +43,9 @@ def tabulated(edges: Sequence[float], rates: Sequence[float]) -> Law:
     table = Known([[*starts, edges[-1]], [*known, 0]])
     form = Table(list(edges), list(rates), known=table)
     steps = stepwise(np.array(edges[:-1], float), edges[-1], lambda p: table.get()[1, :-1], lambda: table.get()[0])
-    return derive(constant, name="table", parameters={}, start=lambda sketch: {}, curves=steps, form=form)
+    return derive(
+        constant, name="table", title="Table", parameters={}, start=lambda sketch: {}, curves=steps, form=form
+    )
 
 
 def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, shifts: Sequence[str]) -> Law:
@@ -69,6 +77,8 @@ def shifted(law: Law, values: Mapping[str, float], origin: float, since: float, 
         law,
         name=f"shifted({law.name})",
         parameters={f"delta_{name}": REAL for name in shifts},
+        title=f"{law.title} standard with shifts",
+        descriptions={f"delta_{name}": f"Shift in {name}," for name in shifts},
         search=1,
         formula=f"{law.name} at the standard's parameters, plus shifts",
         start=lambda sketch: {f"delta_{name}": 0.0 for name in shifts},
@@ -86,4 +96,6 @@ def related(model: str, standard: Law) -> Law:
         return {"g": ratio, "b": ratio, "alpha": log(ratio), "beta": 1.0}
 
     form = Relational(model, parts=(Part(standard, {}),))
-    return transformed(model, form, cumulative, parameters=parameters, search=1, formula=formula, start=start)
+    words: dict[str, Any] = {"formula": formula, "title": f"{as_words(model)} model"}
+    words["descriptions"] = {name: _DESCRIPTIONS[name] for name in parameters}
+    return transformed(model, form, cumulative, parameters=parameters, search=1, start=start, **words)

@@ -66,6 +66,7 @@ def summed(parts: tuple[Part, ...]) -> Law:
         parameters=gathered(parts),
         search=max(16, *(part.law.search for part in parts)),
         start=start,
+        title=" + ".join(part.law.title for part in parts),
     )
     return derive(law, curves=law.curves._replace(increments=increments)) if law.curves.increments else law
 
@@ -85,9 +86,11 @@ def named(
     formula: str | None = None,
     ages: str | None = None,
     source: str | None = None,
+    title: str | None = None,
+    descriptions: Mapping[str, str] | None = None,
 ) -> Law:
     """A built law under a name of its own, with other domains, starting values or descriptions."""
     parameters = {**law.parameters, **(domains or {})}
-    return derive(
-        law, name=name, parameters=parameters, start=start, search=search, formula=formula, ages=ages, source=source
-    )
+    texts: dict[str, Any] = {"formula": formula, "ages": ages, "source": source, "title": title}
+    texts["descriptions"] = {**law.descriptions, **(descriptions or {})}
+    return derive(law, name=name, parameters=parameters, start=start, search=search, **texts)

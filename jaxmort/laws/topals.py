@@ -75,6 +75,8 @@ def topals(
     return derive(
         constant,
         name="topals",
+        title="TOPALS",
+        descriptions={name: f"Ratio to the standard at {knot:g}," for name, knot in zip(names, knots)},
         parameters=dict.fromkeys(names, POSITIVE),
         formula="ln μ = ln μs + a linear spline through ln r at the knots",
         ages="those of the standard",

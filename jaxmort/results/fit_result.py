@@ -88,14 +88,15 @@ class Fit(Picklable):
         """A quantity with a row per population and a column per age.
 
         Args:
-            quantity: `hazard`, `cumulative_hazard`, `survival`, `density`, `qx`, `mx`, `aging_rate`, `mean_frailty`,
-                `baseline_hazard`, `frailty_cdf`, `frailty_density`,
+            quantity: `hazard`, `cumulative_hazard`, `survival`, `density`, `log_odds`, `qx`, `mx`, `dx`,
+                `hazard_ratio`, `aging_rate`, `mean_frailty`, `baseline_hazard`, `frailty_cdf`, `frailty_density`,
                 `component_hazard` or `component_share` at each age;
                 `life_expectancy`, `lifespan_disparity`, `median_age_at_death`, `modal_age_at_death`,
                 `lowest_mortality_age`, `annuity` or `annuity_due` of those alive at each age; `params`; or a
                 `jax.numpy` function of a dict of parameters, and of the ages if they are given.
             ages: By default the ages of the data, or the first of them for quantities of the remaining life.
-            **options: `width` for `qx` and `mx`; `until`, a last age; `interest`, a yearly rate; `frequency`, the
+            **options: `width` for `qx`, `mx` and `dx`; `since`, the age from which survival and deaths count, by
+                default the origin; `until`, a last age; `interest`, a yearly rate; `frequency`, the
                 payments a year (in arrears for `annuity`, which is otherwise continuous); `deferment`, the years until
                 they start; `frailty`, the value
                 for its cdf or density; `component`, counted from 1; `new`, a table of covariates for a joint fit.

@@ -14,7 +14,12 @@ from jaxmort.laws.law import Law, built_in
 from jaxmort.laws.parameter import NONNEGATIVE, POSITIVE, REAL, SLOPE, Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.laws.sums import add, named
-from jaxmort.numerics import exprel, log, log1p, log1prel, log_failure, power
+from jaxmort.numerics import exprel, log, log1p, log1prel
+
+LEVEL_AND_SLOPE = {"a": "Level of mortality", "b": "Rate of ageing"}
+_OF_PERKS = LEVEL_AND_SLOPE | {"c": "Background hazard", "d": "Deceleration"}
+_OF_LINE = {"A": "Constant term", "B": "Linear coefficient"}
+_OF_POLE = {"I": "Weight of the pole", "N": "Position of the pole"}
 
 
 def growth(b: Any, x: Array) -> Array:
@@ -54,9 +59,15 @@ def _modal(values: Params) -> dict[str, Any]:
     return {**rest, "M": jnp.maximum(log(values["b"] / values["a"]), 0.1) / values["b"]}
 
 
+def modal_start(sketch: Sketch) -> dict[str, Any]:
+    return _modal(_rising_start(sketch))
+
+
 def _plus_constant(law: Law, name: str, start: Any, source: str, search: int = 1) -> Law:
-    formula = f"{law.formula} + c"
-    return named(add(law, constant), name, start=start, search=search, formula=formula, ages="30+", source=source)
+    formula, title = f"{law.formula} + c", f"{law.title}-Makeham"
+    return named(
+        add(law, constant), name, start=start, search=search, formula=formula, ages="30+", source=source, title=title
+    )
 
 
 def _perks_start(sketch: Sketch) -> dict[str, Any]:
@@ -93,28 +104,6 @@ def _pole(p: Params, x: Array) -> Array:
     return jnp.where(x < p["N"], -p["I"] * log1p(-jnp.where(x < p["N"], x / p["N"], 0)), jnp.inf)
 
 
-def _weibull_start(sketch: Sketch) -> dict[str, Any]:
-    x = jnp.maximum(sketch.x, 1e-3 * sketch.year)
-    shape = jnp.clip(sketch.line(log(x))[1] + 1, 0.15, 40)
-    scale = sketch.oldest * sketch.level(shape / x * power(x / sketch.oldest, shape)) ** (-1 / shape)
-    return {"M": scale, "sigma": scale / shape}
-
-
-def _weibull_aft_start(sketch: Sketch) -> dict[str, Any]:
-    start = _weibull_start(sketch)
-    return {"scale": start["M"], "shape": start["M"] / start["sigma"]}
-
-
-def _location_start(sketch: Sketch) -> dict[str, Any]:
-    mode = _modal(_rising_start(sketch))
-    return {"M": 0.9 * mode["M"], "sigma": jnp.maximum(1.5 / mode["b"], 0.25 * mode["M"])}
-
-
-def _inverse_weibull(p: Params, x: Array) -> Array:
-    ratio = jnp.where(x == 0, 1, x / p["M"])
-    return jnp.where(x == 0, 0, -log_failure(-p["M"] / p["sigma"] * log(ratio)))
-
-
 constant = built_in(
     "constant",
     {"c": NONNEGATIVE},
@@ -125,6 +114,8 @@ constant = built_in(
     formula="μ = c",
     ages="any short range",
     source="the exponential distribution",
+    title="Constant hazard",
+    descriptions={"c": "Background hazard"},
 )
 
 gompertz = built_in(
@@ -137,6 +128,8 @@ gompertz = built_in(
     formula="μ = a e^{bx}",
     ages="40-90",
     source="Gompertz (1825)",
+    title="Gompertz",
+    descriptions=LEVEL_AND_SLOPE,
 )
 makeham = _plus_constant(gompertz, "makeham", _makeham_start, "Makeham (1860)")
 
@@ -145,11 +138,13 @@ gompertz_modal = built_in(
     {"b": POSITIVE, "M": POSITIVE},
     hazard=lambda p, x: p["b"] * jnp.exp(p["b"] * (x - p["M"])),
     cumulative_hazard=lambda p, x: p["b"] * jnp.exp(p["b"] * (x - p["M"])) * growth(-p["b"], x),
-    start=lambda sketch: _modal(_rising_start(sketch)),
+    start=modal_start,
     search=1,
     formula="μ = b e^{b(x−M)}",
     ages="40-90",
     source=gompertz.source,
+    title="Gompertz",
+    descriptions={"b": "Rate of ageing", "M": "Mode of senescent deaths"},
 )
 makeham_modal = _plus_constant(
     gompertz_modal, "makeham_modal", lambda sketch: _modal(_makeham_start(sketch)), makeham.source
@@ -162,6 +157,7 @@ gamma_gompertz = named(
     formula="μ = a e^{bx}/(1 + sigma2·a (e^{bx} − 1)/b)",
     ages="50+",
     source="Vaupel, Manton and Stallard (1979)",
+    title="Gamma-Gompertz",
 )
 gamma_gompertz_makeham = _plus_constant(
     gamma_gompertz,
@@ -180,6 +176,8 @@ kannisto = built_in(
     formula="μ = a e^{bx}/(1 + a e^{bx})",
     ages="80+",
     source="Thatcher, Kannisto and Vaupel (1998)",
+    title="Kannisto",
+    descriptions=LEVEL_AND_SLOPE,
 )
 kannisto_makeham = _plus_constant(kannisto, "kannisto_makeham", _makeham_start, kannisto.source)
 
@@ -193,6 +191,8 @@ beard = built_in(
     formula="μ = a e^{bx}/(1 + k a e^{bx})",
     ages="50+",
     source="Beard (1971)",
+    title="Beard",
+    descriptions=LEVEL_AND_SLOPE | {"k": "Deceleration"},
 )
 beard_makeham = _plus_constant(beard, "beard_makeham", lambda s: {**_makeham_start(s), "k": 0.3 * s.year}, beard.source)
 
@@ -207,6 +207,8 @@ perks = built_in(
     formula="μ = (c + a e^{bx})/(1 + d e^{bx})",
     ages="30+",
     source="Perks (1932)",
+    title="Perks",
+    descriptions=_OF_PERKS,
 )
 
 
@@ -224,6 +226,8 @@ steffensen = built_in(
     formula="μ = (c + a e^{bx})/(a e^{−bx} + 1 + d e^{bx})",
     ages="30+",
     source="Steffensen (1930)",
+    title="Steffensen",
+    descriptions=_OF_PERKS,
 )
 
 martinelle = built_in(
@@ -235,6 +239,8 @@ martinelle = built_in(
     formula="μ = (c + a e^{bx})/(1 + d e^{bx}) + k e^{bx}",
     ages="30+",
     source="Martinelle (1987)",
+    title="Martinelle",
+    descriptions=_OF_PERKS | {"k": "Level of the unbounded term"},
 )
 
 
@@ -252,6 +258,8 @@ log_quadratic = built_in(
     formula="μ = a exp(b1 x − b2 x²)",
     ages="60+",
     source="the quadratic model of Coale and Kisker",
+    title="Log-quadratic",
+    descriptions={"a": "Level of mortality", "b1": "Initial rate of ageing", "b2": "Deceleration"},
 )
 log_quadratic_makeham = _plus_constant(
     log_quadratic, "log_quadratic_makeham", partial(_log_quadratic_start, _makeham_start), log_quadratic.source, 4
@@ -266,6 +274,8 @@ quadratic = built_in(
     formula="μ = A + Bx + Cx²",
     ages="80+",
     source="a polynomial graduation",
+    title="Quadratic",
+    descriptions=_OF_LINE | {"C": "Quadratic coefficient"},
 )
 
 # Without a limit the pole often recedes for ever, towards a polynomial that the law cannot reach.
@@ -280,6 +290,8 @@ van_der_maen = built_in(
     formula="μ = A + Bx + Cx² + I/(N − x)",
     ages="60+",
     source="Van der Maen (1943)",
+    title="Van der Maen",
+    descriptions={**quadratic.descriptions, **_OF_POLE},
 )
 
 van_der_maen_2 = built_in(
@@ -291,6 +303,8 @@ van_der_maen_2 = built_in(
     formula="μ = A + Bx + I/(N − x)",
     ages="60+",
     source=van_der_maen.source,
+    title="Van der Maen, linear",
+    descriptions=_OF_LINE | _OF_POLE,
 )
 
 strehler_mildvan = built_in(
@@ -302,52 +316,6 @@ strehler_mildvan = built_in(
     formula="μ = a e^{bx} exp(−(v/b)(1 − e^{−bx}))",
     ages="20-90",
     source="Strehler and Mildvan (1960)",
-)
-
-_LOCATION_AND_SPREAD: dict[str, Parameter] = {"M": POSITIVE, "sigma": POSITIVE}
-
-weibull = built_in(
-    "weibull",
-    _LOCATION_AND_SPREAD,
-    hazard=lambda p, x: power(x / p["M"], p["M"] / p["sigma"] - 1) / p["sigma"],
-    cumulative_hazard=lambda p, x: power(x / p["M"], p["M"] / p["sigma"]),
-    start=_weibull_start,
-    search=1,
-    formula="S = exp(−(x/M)^{M/sigma})",
-    ages="childhood, or 40+",
-    source="Weibull (1951)",
-)
-
-weibull_aft = built_in(
-    "weibull_aft",
-    {"scale": POSITIVE, "shape": POSITIVE},
-    hazard=lambda p, x: p["shape"] / p["scale"] * power(x / p["scale"], p["shape"] - 1),
-    cumulative_hazard=lambda p, x: power(x / p["scale"], p["shape"]),
-    start=_weibull_aft_start,
-    search=1,
-    formula="S = exp(−(x/scale)^shape)",
-    ages="childhood, or 40+",
-    source="Weibull (1951)",
-)
-
-inverse_weibull = built_in(
-    "inverse_weibull",
-    _LOCATION_AND_SPREAD,
-    cumulative_hazard=_inverse_weibull,
-    start=_location_start,
-    search=8,
-    formula="S = 1 − exp(−(x/M)^{−M/sigma})",
-    ages="10-40",
-    source="Carriere (1992)",
-)
-
-inverse_gompertz = built_in(
-    "inverse_gompertz",
-    _LOCATION_AND_SPREAD,
-    cumulative_hazard=lambda p, x: log_failure(p["M"] / p["sigma"]) - log_failure((p["M"] - x) / p["sigma"]),
-    start=_location_start,
-    search=8,
-    formula="S = (1 − exp(−e^{−(x−M)/sigma}))/(1 − exp(−e^{M/sigma}))",
-    ages="10-40",
-    source="Carriere (1992)",
+    title="Strehler-Mildvan",
+    descriptions=LEVEL_AND_SLOPE | {"v": "Early slowing of ageing"},
 )

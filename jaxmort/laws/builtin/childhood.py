@@ -48,6 +48,8 @@ opperman = built_in(
     formula="μ = A/√(x+1) − B + C√(x+1)",
     ages="0-20",
     source="Oppermann (1870)",
+    title="Oppermann",
+    descriptions={"A": "Falling term", "B": "Constant term", "C": "Rising term"},
 )
 
 negative_gompertz = built_in(
@@ -60,6 +62,8 @@ negative_gompertz = built_in(
     formula="μ = a e^{−bx}",
     ages="0-10",
     source="Thiele (1871)",
+    title="Negative Gompertz",
+    descriptions={"a": "Level of early mortality", "b": "Rate of decline"},
 )
 
 pareto = built_in(
@@ -72,6 +76,8 @@ pareto = built_in(
     formula="μ = a/(x + c)",
     ages="0-10",
     source="the Pareto II distribution",
+    title="Pareto",
+    descriptions={"a": "Level of early mortality", "c": "Shift of age"},
 )
 
 shifted_power = built_in(
@@ -84,6 +90,8 @@ shifted_power = built_in(
     formula="μ = a (x + c)^{−b}",
     ages="0-10",
     source="Schöley",
+    title="Shifted power",
+    descriptions={**pareto.descriptions, "b": "Power of decline"},
 )
 
 scholey = built_in(
@@ -95,4 +103,6 @@ scholey = built_in(
     formula="μ = a (x + c)^{−b} e^{−dx}",
     ages="0-10",
     source=shifted_power.source,
+    title="Schöley",
+    descriptions={**shifted_power.descriptions, "d": "Rate of decline"},
 )

@@ -89,6 +89,10 @@ def gm(r: int, s: int) -> Law:
         formula=FORMULA,
         ages=AGES,
         source="Forfar, McCutcheon and Wilkie (1988)",
+        title=f"GM({r},{s})",
+        descriptions={
+            name: "Polynomial's coefficient" if name[0] == "a" else "Exponent's coefficient" for name in names
+        },
     )
 
 

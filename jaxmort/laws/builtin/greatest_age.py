@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxmort.laws.builtin.adult import LEVEL_AND_SLOPE
 from jaxmort.laws.frailty import with_frailty
 from jaxmort.laws.hazards import Curve, Params
 from jaxmort.laws.law import built_in
@@ -65,6 +66,8 @@ demoivre = built_in(
     formula="μ = 1/(w − x), w = omega − origin",
     ages="historical interest",
     source="De Moivre, in Kohler and Kohler (2000)",
+    title="De Moivre",
+    descriptions={"omega": "Greatest age"},
 )
 
 modified_demoivre = built_in(
@@ -77,6 +80,8 @@ modified_demoivre = built_in(
     formula="μ = a (1 − x/w)^{−bw}, w = omega − origin",
     ages="40+",
     source="Kohler and Kohler (2000)",
+    title="Modified De Moivre",
+    descriptions={**LEVEL_AND_SLOPE, **demoivre.descriptions},
 )
 
 gamma_modified_demoivre = named(
@@ -87,6 +92,7 @@ gamma_modified_demoivre = named(
     formula="gamma frailty on modified_demoivre",
     ages="40+",
     source=modified_demoivre.source,
+    title="Modified De Moivre with gamma frailty",
 )
 
 mitra = built_in(
@@ -99,4 +105,11 @@ mitra = built_in(
     formula="H = A x^m/(alpha − x)^n",
     ages="0-85",
     source="Mitra, Modelling Life Table Functions",
+    title="Mitra",
+    descriptions={
+        "A": "Level of mortality",
+        "m": "Power of early mortality",
+        "n": "Power of late mortality",
+        "alpha": "Limit of life",
+    },
 )

@@ -50,6 +50,8 @@ _bell = built_in(
     {"a": NONNEGATIVE, "b": Parameter(1e-4, 1, guess=(3e-4, 0.3), time=-2), "c": _PEAK},
     hazard=lambda p, x: p["a"] * jnp.exp(-p["b"] * (x - p["c"]) ** 2 / 2),
     cumulative_hazard=_bell_cumulative,
+    title="Hump",
+    descriptions={"a": "Height of the hump", "b": "Narrowness of the hump", "c": "Age of the hump"},
 )
 
 siler = named(
@@ -61,6 +63,8 @@ siler = named(
     formula="μ = a1 e^{−b1 x} + c + a2 e^{b2 x}",
     ages="0+",
     source="Siler (1979)",
+    title="Siler",
+    descriptions={"a2": "Level of senescent mortality"},
 )
 
 thiele = named(
@@ -72,6 +76,8 @@ thiele = named(
     formula="μ = a1 e^{−b1 x} + a2 exp(−b2 (x − c)²/2) + a3 e^{b3 x}",
     ages="0+",
     source="Thiele (1871)",
+    title="Thiele",
+    descriptions={"a3": "Level of senescent mortality"},
 )
 
 
@@ -101,6 +107,12 @@ rogers_planck = built_in(
     formula="q = A0 + A1 e^{−Ax} + A2 exp(−B(x−U) − e^{−C(x−U)}) + A3 e^{Dx}",
     ages="0-100",
     source="Rogers and Planck (1983)",
+    title="Rogers-Planck",
+    descriptions={
+        **{"A0": "Background mortality", "A1": "Level of early mortality", "A": "Rate of decline"},
+        **{"A2": "Height of the hump", "B": "Fall of the hump", "C": "Rise of the hump", "U": "Age of the hump"},
+        **{"A3": "Level of senescent mortality", "D": "Rate of ageing"},
+    },
 )
 
 
@@ -119,6 +131,8 @@ wittstein = built_in(
     formula="q = A^{−(Bx)^N}/B + A^{−(M−x)^N}",
     ages="0-95",
     source="Wittstein (1883)",
+    title="Wittstein",
+    descriptions={"A": "Base", "B": "Inverse of infant mortality", "M": "Limit of life", "N": "Power of age"},
 )
 
 _SPREAD = Parameter(0.1, 100, guess=(0.3, 100))
@@ -131,6 +145,12 @@ _HELIGMAN_POLLARD = {
     "F": _PEAK,
     "G": Parameter(1e-10, 0.1),
     "H": Parameter(1, 1.5),
+}
+_DESCRIPTIONS = {
+    **{"A": "Level of child mortality", "B": "Shift of age in infancy", "C": "Decline in childhood"},
+    **{"D": "Height of the hump", "E": "Narrowness of the hump", "F": "Age of the hump"},
+    **{"E1": "Steepness of the hump's rise", "E2": "Steepness of the hump's fall"},
+    **{"G": "Level of senescent mortality", "H": "Yearly factor of ageing", "K": "Bend at old ages"},
 }
 
 
@@ -164,9 +184,10 @@ def _bent_start(sketch: Sketch) -> dict[str, Any]:
 
 def _heligman_pollard(name: str, domains: Mapping[str, Parameter], qx: Curve, formula: str, source: str = "") -> Law:
     source = source or "Heligman and Pollard (1980)"
-    return built_in(
-        name, domains, qx=qx, start=_heligman_pollard_start, search=24, formula=formula, ages="0+", source=source
-    )
+    words: dict[str, Any] = {"formula": formula, "ages": "0+", "source": source}
+    words["title"] = name.title().replace("_", "-", 1).replace("_", " ")
+    words["descriptions"] = {key: _DESCRIPTIONS[key] for key in domains}
+    return built_in(name, domains, qx=qx, start=_heligman_pollard_start, search=24, **words)
 
 
 def _in_odds(name: str, domains: Mapping[str, Parameter], formula: str, source: str = "") -> Law:

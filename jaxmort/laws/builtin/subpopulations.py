@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxmort.laws.builtin.adult import gompertz, gompertz_modal, inverse_gompertz, inverse_weibull, weibull
+from jaxmort.laws.builtin.adult import gompertz, gompertz_modal
+from jaxmort.laws.builtin.location_spread import inverse_gompertz, inverse_weibull, weibull
 from jaxmort.laws.builtin.mixture_starts import BY_COUNT
 from jaxmort.laws.builtin.typical_optima import CARRIERE_1, CARRIERE_2, HANNERZ_HUMP, Optima
 from jaxmort.laws.hazards import Params
@@ -58,6 +59,7 @@ def _carriere(name: str, hump: Law, middle: str, typical: Optima) -> Law:
         formula=f"S = rho1·weibull + rho2·{middle} + (1 − rho1 − rho2)·gompertz_modal",
         ages="0+",
         source="Carriere (1992)",
+        title=f"Carriere {name[-1]}",
     )
 
 
@@ -101,6 +103,14 @@ hannerz = built_in(
     formula="logit F = G = a0 − a1/x + a2 x²/2 + (a3/c) e^{cx}",
     ages="0+",
     source="Hannerz (2001)",
+    title="Hannerz",
+    descriptions={
+        "a0": "Level of the log odds",
+        "a1": "Infant term",
+        "a2": "Mid-life term",
+        "a3": "Level of senescent mortality",
+        "c": "Rate of ageing",
+    },
 )
 
 hannerz_hump = built_in(
@@ -112,4 +122,11 @@ hannerz_hump = built_in(
     formula="F = alpha·expit(G) + (1 − alpha)·expit(G with a4, a5 for a0, a1)",
     ages="0+",
     source=hannerz.source,
+    title="Hannerz with a hump",
+    descriptions={
+        **hannerz.descriptions,
+        "a4": "Level of the hump",
+        "a5": "Delay of the hump",
+        "alpha": "Share outside the hump",
+    },
 )
