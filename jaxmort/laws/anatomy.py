@@ -102,7 +102,7 @@ def component_names(law: Law) -> list[str]:
     """A label for each term of a sum or component of a mixture: its position from 1, and its law."""
     if not has_components(law):
         raise InputError(f"{law.name} is not built as a sum or a mixture, so it has no components")
-    return [f"{position} {part.law.name}" for position, part in enumerate(law.form.parts, 1)]
+    return [f"{position} {part.law.title}" for position, part in enumerate(law.form.parts, 1)]
 
 
 def standard_of(law: Law) -> tuple[Law, dict[str, float]]:

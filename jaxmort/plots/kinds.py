@@ -1,15 +1,22 @@
 """The kinds of figure, and the way from a user's request to one of them."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from inspect import signature
 from typing import Any
 
 from jaxmort.checks import one_of
 from jaxmort.data.container import Data
+from jaxmort.data.keys import as_list
+from jaxmort.data.vocabulary import spelling_of
 from jaxmort.errors import InputError, unknown
-from jaxmort.laws.anatomy import frailties, has_components
-from jaxmort.plots import curves, residuals, shrinkage, survival, trends
+from jaxmort.inference.quantities import KINDS as QUANTITIES
+from jaxmort.laws.anatomy import component_names, frailties, has_components
+from jaxmort.plots import curves, look, residuals, shrinkage, survival, trends
+from jaxmort.plots.predictions import predicted
 from jaxmort.plots.selection import Selection
+from jaxmort.plots.sheet import Sheet
+from jaxmort.problems.constraints import declared
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.cohort_result import CohortFit
 from jaxmort.results.fit_result import Fit
@@ -20,11 +27,35 @@ KINDS: dict[str, Callable[..., Any]] = {
     "components": curves.components,
     "residuals": residuals.by_age,
     "residual_surface": residuals.surface,
-    "parameters": trends.panels,
-    "frailty": curves.frailty,
-    "aging_rate": curves.aging_rate,
+    "parameters": trends.parameters,
+    "frailty": partial(predicted, "mean_frailty"),
+    "aging_rate": partial(predicted, "aging_rate"),
     "pooling": shrinkage.funnel,
 }
+_SYNONYMS = {
+    "params": "parameters",
+    "deaths": "dx",
+    "ageing_rate": "aging_rate",
+    "modal_age": "modal_age_at_death",
+    "median_age": "median_age_at_death",
+}
+_OF_THE_DATA = "residuals", "residual_surface", "pooling"
+# A key of the data with one of these names is selected by `select=`. One with the name of any other option is a key.
+_RESERVED = [
+    "ax",
+    "limit",
+    "ages",
+    "level",
+    "method",
+    "binned",
+    "shares",
+    "residuals",
+    "along",
+    "parameters",
+    "quantity",
+    "age",
+]
+_CURVE_NAMES = "age", "component", "total", "alone", "pooled"
 
 
 def is_experiment(fit: Fit) -> bool:
@@ -35,35 +66,77 @@ def is_experiment(fit: Fit) -> bool:
     return data.unit in ("hours", "days", "weeks") or not data.entry.any()
 
 
-def draw(
-    result: Fit | Bootstrap, kind: str | None = None, *, select: Mapping[str, Any] | None = None, **options: Any
-) -> Any:
-    """Draw one of `KINDS` and return its axes. The default is `survival` for an experiment, and otherwise `rates`.
+def _figure(kind: Any, parameters: list[str], options: dict[str, Any]) -> tuple[Callable[..., Any], list[str]]:
+    """The function that draws a kind, and its own options."""
+    if callable(kind):
+        return _with_options(partial(predicted, kind))
+    kind = one_of("kind of plot", kind, dict.fromkeys([*KINDS, *QUANTITIES, *parameters, "coef"]))
+    ages = options.get("ages")
+    if kind in KINDS and isinstance(ages, list) and len(ages) == 2 and options.get("along") in (None, "age"):
+        options["ages"] = ages = tuple(ages)  # these kinds take a range in either brackets
+    at_ages = ages is not None and not isinstance(ages, range) and len(as_list(ages)) != 2
+    if kind in KINDS and not (kind == "survival" and (at_ages or {"along", "since"} & options.keys())):
+        return _with_options(KINDS[kind])
+    if kind in QUANTITIES:
+        return _with_options(partial(predicted, kind), *QUANTITIES[kind].options)
+    return _with_options(trends.coefficients if kind == "coef" else partial(trends.one_parameter, kind))
 
-    An option that names a key or a covariate selects populations. `select` does the same for any name, also one that
-    is an option's.
-    """
+
+def _with_options(figure: Callable[..., Any], *more: str) -> tuple[Callable[..., Any], list[str]]:
+    return figure, [
+        *(name for name, each in signature(figure).parameters.items() if each.kind == each.KEYWORD_ONLY),
+        *more,
+    ]
+
+
+def draw(result: Fit | Bootstrap, kind: Any = None, *, select: Mapping[str, Any] | None = None, **options: Any) -> Any:
+    """Draw a figure and return its axes. See `Fit.plot`."""
+    fit = result.fit if isinstance(result, Bootstrap) else result
+    parameters = list(declared(fit.solved.problem.law, fit.solved.problem.loss))
     if kind is None:
-        kind = "survival" if is_experiment(result.fit if isinstance(result, Bootstrap) else result) else "rates"
-    figure = KINDS[one_of("kind of plot", kind, KINDS)]
+        kind = "survival" if is_experiment(fit) else "rates"
+    elif isinstance(kind, str) and kind not in parameters:
+        kind = _SYNONYMS.get(kind, kind)
+    figure, own = _figure(kind, parameters, options)
     if select is not None and not isinstance(select, Mapping):
         raise InputError(f"select must be a dict by key, such as {{'sex': 'female'}}, not {select!r}")
-    everyone, own = Selection.of(result), list(signature(figure).parameters)[1:]
-    wanted = {name: options.pop(name) for name in list(options) if name not in own}
-    for name in wanted:
-        if name not in everyone.table:
-            raise unknown(f"key or option of the {kind} plot", name, [*map(str, everyone.table), *own, "select"])
-    return figure(everyone.select(wanted).select(select or {}), **options)
+    everyone = Selection.of(result)
+    general = {name: options.pop(name) for name in ("new", "unit") if name in options and name not in everyone.table}
+    if general.get("new") is not None and kind in (*_OF_THE_DATA, "coef"):
+        raise InputError(f"new= has no place in the {kind} plot, which shows the populations that were fitted")
+    everyone = Selection.of(result, **general) if general else everyone
+
+    ax, reserved = options.pop("ax", None), set(own) & set(_RESERVED)
+    wanted = {
+        name: options.pop(name)
+        for name in list(options)
+        if spelling_of(name, everyone.table) in everyone.table and name not in reserved
+    }
+    for name in options.keys() - {*own, *look.OPTIONS}:
+        known = [*map(str, everyone.table), *own, "select", "new", "unit", "ax", *look.OPTIONS]
+        raise unknown(f"key or option of the {getattr(kind, '__name__', kind)} plot", name, known)
+    sheet = Sheet(look.Look.of({name: options.pop(name) for name in list(options) if name not in own}), ax)
+    sheet.panel_keys = [spelling_of(key, everyone.table) for key in sheet.panel_keys]
+    if sheet.look.labels or isinstance(sheet.look.colors, Mapping):
+        values = [everyone.table[key].unique() for key in everyone.table]
+        values += [component_names(fit.law)] if has_components(fit.law) else []
+        words = [*everyone.table, *parameters, *QUANTITIES, *_CURVE_NAMES, getattr(kind, "__name__", kind)]
+        sheet.look.check_names(values, [*words, *as_list(options.get("ages", ()))])
+    try:
+        return figure(everyone.select(wanted).select(select or {}), sheet, **options)
+    except Exception:
+        sheet.discard()
+        raise
 
 
 def informative(fit: Fit) -> list[str]:
-    """The kinds that have something to show for this law and these data."""
+    """Those of `KINDS` that have something to show for this law and these data."""
     everyone = Selection.of(fit)
     conditions = {
         "survival": not isinstance(fit.data, Data) or is_experiment(fit),
         "pooling": bool(fit.solved.problem.options.random),
         "components": has_components(fit.law),
-        "residual_surface": isinstance(fit.data, Data) and everyone.axis_key() is not None,
+        "residual_surface": isinstance(fit.data, Data) and bool(everyone.ordered()),
         "parameters": len(everyone) > 1 and fit.solved.problem.size > 0,
         "frailty": len(frailties(fit.law)) == 1 or isinstance(fit, CohortFit),
     }

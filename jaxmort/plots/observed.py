@@ -1,19 +1,22 @@
 """What was observed, as cells of age, whether the data are counts, rates or individual records."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxmort.checks import age_range
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import rates
 from jaxmort.data.records import Records
-from jaxmort.errors import quietly
+from jaxmort.errors import InputError, quietly
 from jaxmort.inference import expected_deaths
 from jaxmort.inference.graduation_tests import merged_cells
-from jaxmort.plots.selection import Selection
+from jaxmort.inference.queries import fitted_cells
+from jaxmort.plots.selection import Estimates, Selection
 
 FEWEST_PEOPLE = 10  # a continuous covariate makes each person a population, whose own rates mean nothing
+_MOST_YEARS = 200
 _SMALL_SAMPLE = 1000  # deaths of a population
 _DEATHS_IN_A_BIN = 8  # as the fit expects them; a rate is then good to about a third, and hardly ever 0
 
@@ -107,6 +110,12 @@ def mean_hazards(q: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def schedules(populations: Selection) -> list[Schedule]:
     data = populations.fit.data
+    if populations.is_new:
+        starts, widths = fitted_cells(populations.fit.solved.problem)
+        edges = np.append(starts, starts[-1] + widths[-1])
+        if not isinstance(data, Data):
+            edges = expected_deaths.round_edges(edges[0], edges[-1])
+        return [Schedule(edges, np.full(len(edges) - 1, np.nan))] * len(populations)
     if not isinstance(data, Data):
         population_of = record_populations(populations)
         people = np.bincount(population_of + 1, data.weight)
@@ -149,3 +158,53 @@ def in_bins(observed: Schedule, fitted: np.ndarray) -> tuple[np.ndarray, np.ndar
     alone, last = np.diff(starts, append=len(cells)) == 1, observed.is_open
     ages, values = np.where(alone, x[cells[starts]], moment / mean), np.where(alone, rates[cells[starts]], joined)
     return np.append(ages, x[last]), np.append(values, rates[last])
+
+
+def age_span(observed: list[Schedule], ages: Any) -> tuple[float, float]:
+    """From the start of the first age to draw to the end of the last."""
+    edges = np.concatenate([closed(each.edges) for each in observed if len(each.edges)] or [np.arange(2.0)])
+    first, last = (-np.inf, np.inf) if ages is None else age_range(ages)
+    first, end = first if np.isfinite(first) else edges.min(), last + 1 if np.isfinite(last) else edges.max()
+    if not first < end:
+        raise InputError(f"ages={ages!r} leaves nothing to draw; give a first and a last age")
+    return first, end
+
+
+def age_steps(first: float, end: float) -> np.ndarray:
+    """Edges from one age to another, a year apart unless that makes too many."""
+    return np.linspace(first, end, int(min(np.ceil(max(end - first, 0)), _MOST_YEARS)) + 1)
+
+
+def age_grid(first: float, end: float) -> np.ndarray:
+    """The ages at which to evaluate a curve. At mid-year, a law that is stated by year of age shows no steps."""
+    return np.append(first, middles(age_steps(first, end))) if end - first >= 15 else np.linspace(first, end, 100)
+
+
+def fitted_rates(shown: Selection, cells: list[np.ndarray], level: float | None, method: str | None) -> list[Estimates]:
+    """Each population's rates in its own cells, which are what the fit compared with the data."""
+    alike: dict[bytes, list[int]] = {}
+    for position, edges in enumerate(cells):
+        alike.setdefault(edges.tobytes(), []).append(position)
+    found: dict[int, Estimates] = {}
+    for members in alike.values():
+        edges = cells[members[0]]
+        quantity, widths = "qx" if is_binomial(shown) else "mx", np.diff(edges)
+        estimates = shown.take(members).estimates(quantity, edges[:-1], level, method, width=widths)
+        if quantity == "qx":
+            estimates = Estimates(*(mean_hazards(part, widths) for part in estimates))
+        found |= {position: estimates.part(row) for row, position in enumerate(members)}
+    return [found[position] for position in range(len(cells))]
+
+
+def joined_points(shown: Selection, observed: list[Schedule], binned: bool | None) -> list[Any]:
+    """For each population, its points if its cells are to be joined and some are sparse, and otherwise None."""
+    if shown.is_new:
+        return [None] * len(observed)
+    records = not isinstance(shown.fit.data, Data)
+    wanted = [len(each.edges) > 1 and (records or each.is_small if binned is None else binned) for each in observed]
+    found: list[Any] = [None] * len(observed)
+    if len(chosen := np.flatnonzero(wanted)):
+        for i, fitted in zip(chosen, fitted_rates(shown.take(chosen), [observed[i].edges for i in chosen], None, None)):
+            points = in_bins(observed[i], fitted.value)
+            found[i] = points if np.sum(~np.isnan(points[1])) < np.sum(~np.isnan(observed[i].rates)) else None
+    return found

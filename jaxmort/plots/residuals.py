@@ -9,7 +9,9 @@ from jaxmort.data.container import Data
 from jaxmort.errors import InputError
 from jaxmort.plots import canvas
 from jaxmort.plots.observed import closed, middles, record_populations, tabulated
+from jaxmort.plots.palette import colour_map
 from jaxmort.plots.selection import Selection
+from jaxmort.plots.sheet import Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,31 +46,32 @@ def _by_cell(shown: Selection, kind: str, pooled: bool = False) -> tuple[np.ndar
     return closed(edges), np.where(shown.converged[:, None], values, np.nan)
 
 
-def _spread(ax: "Axes", x: np.ndarray, values: np.ndarray) -> None:
+def _spread(ax: "Axes", x: np.ndarray, values: np.ndarray, style: dict[str, Any]) -> None:
     lowest, low, median, high, highest = np.nanquantile(values, [0.025, 0.25, 0.5, 0.75, 0.975], axis=0)
-    ax.plot(x, median, color="C0", label="median")
-    ax.fill_between(x, low, high, color="C0", alpha=0.35, linewidth=0, label="middle 50%")
-    ax.fill_between(x, lowest, highest, color="C0", alpha=0.15, linewidth=0, label="middle 95%")
+    style["label"] = "median"
+    ax.plot(x, median, **style)
+    ax.fill_between(x, low, high, color=style["color"], alpha=0.35, linewidth=0, label="middle 50%")
+    ax.fill_between(x, lowest, highest, color=style["color"], alpha=0.15, linewidth=0, label="middle 95%")
 
 
-def by_age(selected: Selection, *, ax: Any = None, limit: int = 6, residuals: str = "deviance") -> "Axes":
+def by_age(selected: Selection, sheet: Sheet, *, limit: int = 6, residuals: str = "deviance") -> Any:
     """Each population's residuals or, for more than `limit`, their spread at each age. Records are then pooled."""
     shown = selected.sound()
-    many = len(shown) > whole("limit", limit)
+    many = max(map(len, sheet.groups(shown.table))) > whole("limit", limit)
     pooled = many and not isinstance(shown.fit.data, Data)
-    edges, values = _by_cell(shown, residuals, pooled)
-    ax, x, known = canvas.axes(ax), middles(edges), np.isfinite(values)
-    if pooled or not many:
-        for row, own, style in zip(values, known, [{"color": "C0"}] if pooled else canvas.styles(shown)):
-            ax.plot(x[own], row[own], "o-", **{"markersize": 3.5, "markeredgewidth": 0, "linewidth": 0.5} | style)
-    elif known.any():
-        _spread(ax, x[known.any(axis=0)], values[:, known.any(axis=0)])
-    ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
-    ax.set(xlabel=shown.age_label, ylabel=f"{residuals.capitalize()} residual")
-    canvas.legend(ax)
-    notes = [f"{'pooled' if pooled else 'spread'} over {len(shown):,} populations"] * many
-    canvas.caption(ax, shown.title(), [*notes, *selected.notes(selected)])
-    return ax
+    together = None if pooled else _by_cell(shown, residuals)
+    marks: dict[str, Any] = {"marker": "o", "markersize": 3.5, "markeredgewidth": 0, "linewidth": 0.5}
+    for ax, rows, _ in sheet.open(shown.table, shown.keys, shown.ordered(), lines=[] if many else None):
+        edges, values = (together[0], together[1][rows]) if together else _by_cell(shown.take(rows), residuals, True)
+        x, known = middles(edges), np.isfinite(values)
+        if pooled or not many:
+            for row, own, where in zip(rows, values, known):
+                ax.plot(x[where], own[where], **marks | sheet.style(row))
+        elif known.any():
+            _spread(ax, x[known.any(axis=0)], values[:, known.any(axis=0)], sheet.style(rows[0]))
+        ax.axhline(0, color=canvas.GREY, linewidth=0.8, zorder=1)
+    notes = [f"{'pooled' if pooled else 'spread'} over {len(shown):,} populations"] * many + selected.notes(selected)
+    return sheet.finish(shown.fit.law.title, notes, shown.age_label, f"{residuals.capitalize()} residual")
 
 
 def _columns(x: np.ndarray) -> np.ndarray:
@@ -78,27 +81,31 @@ def _columns(x: np.ndarray) -> np.ndarray:
     return np.column_stack([x - halves[:-1], x + halves[1:]]).ravel()
 
 
-def surface(selected: Selection, *, ax: Any = None, along: str | None = None, residuals: str = "deviance") -> "Axes":
-    """One series of populations' residuals, by age and time."""
+def surface(selected: Selection, sheet: Sheet, *, along: str | None = None, residuals: str = "deviance") -> Any:
+    """Residuals by age and time, for one series of populations in each panel."""
     along = selected.axis_key(along)
     if along is None:
         raise InputError("a residual surface needs several years or cohorts; name another key with along=")
-    series = selected.series(along)
-    shown = selected.take(series == series[selected.converged.argmax()])
+    series, sound = selected.series(along), selected.converged
+    firsts = [series[rows[sound[rows].argmax()]] for rows in sheet.groups(selected.table)]
+    shown = selected.take(np.isin(series, firsts))
     x, names = canvas.positions(shown.table[along])
-    if len(np.unique(x[~np.isnan(x)])) < len(x):
+    if any(len(np.unique(x[rows][~np.isnan(x[rows])])) < len(rows) for rows in sheet.groups(shown.table)):
         raise InputError(f"{along} is missing or repeated among these populations; name another key with along=")
     edges, values = _by_cell(shown, residuals)
-    grid = np.full((len(edges) - 1, 2 * len(x) - 1), np.nan)
-    grid[:, ::2] = values[np.argsort(x)].T
     sizes = np.abs(values[np.isfinite(values)])
     reach = (np.quantile(sizes, 0.99) if len(sizes) else 0) or 1  # a few outliers would wash out all the rest
-    ax = canvas.axes(ax)
-    ax.grid(False)
-    ax.set_facecolor("0.8")
-    mesh = ax.pcolormesh(_columns(np.sort(x)), edges, grid, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=f"{residuals.capitalize()} residual", extend="both", pad=0.02)
-    canvas.label_x(ax, along, x, names)
-    ax.set_ylabel(shown.age_label)
-    canvas.caption(ax, shown.title(), shown.notes(selected))
-    return ax
+    colours = colour_map(sheet.look.colors, "RdBu_r")
+    for ax, rows, _ in sheet.open(shown.table, shown.series_keys(along), lines=[]):
+        grid = np.full((len(edges) - 1, 2 * len(rows) - 1), np.nan)
+        grid[:, ::2] = values[rows[np.argsort(x[rows])]].T
+        ax.grid(False)
+        ax.set_facecolor("0.8")
+        columns = _columns(np.sort(x[rows]))
+        mesh = ax.pcolormesh(columns, edges, grid, cmap=colours, vmin=-reach, vmax=reach, rasterized=True)
+        canvas.tick_x(ax, x, names and [sheet.look.name(along, name, bare=True) for name in names])
+    if sheet.look.legend is not False:
+        ax.figure.colorbar(
+            mesh, ax=sheet.axes, label=f"{residuals.capitalize()} residual", extend="both", pad=0.02, aspect=30
+        )
+    return sheet.finish(shown.fit.law.title, shown.notes(selected), sheet.look.word(along), shown.age_label)

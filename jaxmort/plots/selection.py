@@ -1,8 +1,10 @@
 """Which populations a figure shows, what they are called, and their estimates."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +18,9 @@ from jaxmort.errors import quietly
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
-_TIME_KEYS = ("year", "cohort", "period")
-_LONGEST_NAME = 40
+_TIME_WORDS = {"year", "cohort", "period"}
+_CALENDAR = 1500, 2200
+UNITS = "years", "months", "weeks", "days", "hours"
 
 
 class Estimates(NamedTuple):
@@ -36,11 +39,18 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def in_words(key: str, value: Any) -> str:
-    """A key's value, with the key's name where the value would say nothing alone."""
-    text = f"{value:.6g}" if isinstance(value, float) else str(value)
-    text = text if len(text) <= _LONGEST_NAME else text[: _LONGEST_NAME - 1] + "…"
-    return text if is_term(key, "year") or (isinstance(value, str) and key != "cohort") else f"{key} {text}"
+def is_time(key: str) -> bool:
+    return is_term(key, "year") or bool(_TIME_WORDS & set(re.split(r"[\W_]+", str(key).lower())))
+
+
+def _unit(fit: Fit) -> str | None:
+    """Flies in days reach the same ages as people in years, so it takes a stated unit, or else calendar years too."""
+    if not isinstance(fit.data, Data):
+        return fit.data.unit
+    keys = key_frame(fit.data.index[:1])
+    years = [re.match(r"\d{4}\b", str(keys[key].iloc[0])) for key in keys if is_time(key)]
+    dated = any(year and _CALENDAR[0] < int(year[0]) < _CALENDAR[1] for year in years)
+    return "years" if dated and fit.solved.problem.shared["year"] == 1 else None
 
 
 @dataclass(frozen=True)
@@ -49,19 +59,29 @@ class Selection:
 
     Attributes:
         table: Their keys and covariates. Its index holds their positions among all rows.
+        unit: That of the ages, if it is known.
+        is_new: Whether they are rows of `new=`, of which nothing was observed.
     """
 
     fit: Fit
     bootstrap: Bootstrap | None
     keys: list[str]
     table: pd.DataFrame
+    unit: str | None = None
+    is_new: bool = False
 
     @classmethod
-    def of(cls, result: Fit | Bootstrap) -> "Selection":
+    def of(cls, result: Fit | Bootstrap, new: Any = None, unit: str | None = None) -> "Selection":
+        """All populations of the data, or those of the covariates in `new`."""
         fit, bootstrap = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
+        unit = _unit(fit) if unit is None else one_of("unit", unit, UNITS)
+        if new is not None:
+            fit = copy(fit)
+            fit.solved = copy(fit.solved)
+            fit.solved.populations = fit.solved.new_populations(new)
         keys = key_frame(fit.solved.populations.index)
-        extra = [fit.data.covariates.reset_index(drop=True)] if isinstance(fit.data, Data) else []
-        return cls(fit, bootstrap, list(keys), pd.concat([keys, *extra], axis=1))
+        extra = [fit.data.covariates.reset_index(drop=True)] if isinstance(fit.data, Data) and new is None else []
+        return cls(fit, bootstrap, list(keys), pd.concat([keys, *extra], axis=1), unit, new is not None)
 
     def __len__(self) -> int:
         return len(self.table)
@@ -75,18 +95,14 @@ class Selection:
         return self.fit.stats["converged"].to_numpy()[self.fit.solved.populations.fit[self.rows]]
 
     @property
-    def unit(self) -> str | None:
-        """That of the ages, if the data name it."""
-        return None if isinstance(self.fit.data, Data) else self.fit.data.unit
-
-    @property
     def age_label(self) -> str:
-        return f"Age ({self.unit})" if self.unit else "Age"
+        return self.with_unit("Age", "age")
 
-    @property
-    def per_unit(self) -> str:
-        """Flies in days reach the same ages as people in years, so only a stated unit is named."""
-        return f"per {self.unit[:-1]}" if self.unit else "per unit of age"
+    def with_unit(self, words: str, dimension: str | None) -> str:
+        """A label with the unit of an `age`, a `time` or a `rate`, if that is known."""
+        if self.unit is None or dimension is None:
+            return words
+        return f"{words} (per {self.unit[:-1]})" if dimension == "rate" else f"{words} ({self.unit})"
 
     def take(self, which: Any) -> "Selection":
         return replace(self, table=self.table.iloc[which])
@@ -106,18 +122,54 @@ class Selection:
         if asked is not None:
             return one_of("key in along=", asked, map(str, self.table))
         varying = self.varying()
-        times = [key for key in varying if str(key).lower() in _TIME_KEYS or is_term(key, "year")]
+        times = [key for key in varying if is_time(key)]
         numbers = [key for key in reversed(varying) if self.table[key].dtype.kind in "iuf"]
         return next(iter(times + numbers), None)
 
+    def ordered(self) -> list[str]:
+        """The keys that are times or amounts, with the times first. Other whole numbers are taken to be codes."""
+        problem = self.fit.solved.problem
+        terms = " ".join(term for names in problem.terms.names.values() for term in names)
+
+        def is_amount(key: str) -> bool:
+            values = self.table[key]
+            if values.dtype.kind not in "iuf" or key in problem.options.random:
+                return False
+            as_number = key in problem.terms.variables and not re.search(
+                rf"\b{re.escape(str(key))}\b[^\s:]*\[T?\.?", terms
+            )
+            as_number = (as_number or f"s({key}" in terms or f"cr({key}" in terms) and values.nunique() > 2
+            return key in problem.options.swept or as_number or bool((values % 1 > 0).any())
+
+        varying = self.varying()
+        return [key for key in varying if is_time(key)] + [k for k in varying[::-1] if not is_time(k) and is_amount(k)]
+
+    def series_keys(self, along: str | None) -> list[str]:
+        """The keys that tell series apart. A covariate on the axis takes the place of those that settle its value."""
+        others = [key for key in self.keys if key != along]
+        if along is None or along in self.keys:
+            return others
+        return [key for key in others if self.table.groupby(key, observed=True)[along].nunique().max() > 1]
+
     def series(self, along: str | None) -> np.ndarray:
         """A number from 0 for each population, shared by those that differ only in `along`."""
-        others = [key for key in self.keys if key != along]
-        if along is not None and along not in self.keys:
-            # A covariate takes the place of the keys that settle its value.
-            groups = {key: self.table.groupby(key, observed=True)[along] for key in others}
-            others = [key for key in others if groups[key].nunique().max() > 1]
-        return combine((pd.factorize(self.table[key])[0] for key in others), len(self))
+        return combine((pd.factorize(self.table[key])[0] for key in self.series_keys(along)), len(self))
+
+    def in_panels(self, groups: Sequence[np.ndarray], limit: int) -> "Selection":
+        """`spread` within each group of positions. As far as they can, all groups show the same years and series."""
+        if len(groups) == 1 or max(map(len, groups)) <= whole("limit", limit):
+            return self.spread(limit if len(groups) == 1 else len(self))
+        inner = [key for key in self.keys if any(self.table[key].iloc[rows].nunique() > 1 for rows in groups)]
+        line, sound = combine((pd.factorize(self.table[key])[0] for key in inner), len(self)), self.converged
+        everywhere = reduce(np.intersect1d, (line[rows[sound[rows]]] for rows in groups))
+        if len(everywhere) < limit:
+            return self.take(np.concatenate([rows[self.take(rows).positions_of(limit)] for rows in groups]))
+        first = groups[0][np.isin(line[groups[0]], everywhere)]
+        return self.take(np.isin(line, line[first[self.take(first).positions_of(limit)]]))
+
+    def positions_of(self, limit: int) -> np.ndarray:
+        """Where those of `spread` are."""
+        return self.table.index.get_indexer(self.spread(limit).rows)
 
     def spread(self, limit: int) -> "Selection":
         """At most `limit` that stand for the rest: a few series, each at its first, its last and some times between."""
@@ -132,25 +184,21 @@ class Selection:
         members = [np.flatnonzero(series == number) for number in chosen]
         return sound.take(np.concatenate([each[evenly(len(each), limit // len(chosen))] for each in members]))
 
-    def name(self, position: int, keys: list[str]) -> str:
-        return ", ".join(in_words(key, self.table[key].iloc[position]) for key in keys)
-
-    def title(self) -> str:
-        """The law, and the keys that all share."""
-        varying = self.varying()
-        common = self.name(0, [key for key in self.keys if key not in varying])
-        return f"{self.fit.law.name}: {common}" if common else self.fit.law.name
-
     def notes(self, among: "Selection") -> list[str]:
         """What a reader must know of the populations that were selected and have no curve."""
         failed, some = int((~among.converged).sum()), len(self) < len(among)
         notes = [f"{len(self):,} of {len(among):,} populations drawn"] * some
         return notes + [f"{failed:,} not converged" if failed < len(among) else "no fit converged"] * (failed > 0)
 
-    def estimates(self, quantity: str, ages: Any, level: float | None, method: str | None, **options: Any) -> Estimates:
-        """A quantity of `predict` with its limits, computed for these populations alone."""
+    def own_fit(self) -> Fit:
+        """The fit, with results for these populations alone."""
         fit = copy(self.fit)
         fit.solved = fit.solved.only(self.rows)
+        return fit
+
+    def estimates(self, quantity: Any, ages: Any, level: float | None, method: str | None, **options: Any) -> Estimates:
+        """A quantity of `predict` with its limits, computed for these populations alone."""
+        fit = self.own_fit()
         with quietly():  # a gap in a curve says that a value is undefined
             if level is None or not fit.solved.problem.size:
                 value = fit.predict(quantity, ages, **options).to_numpy()

@@ -13,14 +13,16 @@ from jaxmort.data.survival_curves import Lives, product_limit, rows_by_group, tu
 from jaxmort.errors import InputError
 from jaxmort.inference.expected_deaths import fitted_records
 from jaxmort.plots import canvas
-from jaxmort.plots.observed import FEWEST_PEOPLE, is_binomial, record_populations
-from jaxmort.plots.selection import Estimates, Selection, evenly, in_words
+from jaxmort.plots.observed import FEWEST_PEOPLE, age_span, is_binomial, record_populations, schedules
+from jaxmort.plots.selection import Estimates, Selection, evenly
+from jaxmort.plots.sheet import Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 120  # on a fitted curve
 _MOST_STEPS = 2000
+_TRUNCATED = "among those who died by the last truncation"
 
 
 class _Observed(NamedTuple):
@@ -94,63 +96,68 @@ def _steps(ax: "Axes", start: float, seen: _Observed, style: dict[str, Any]) -> 
     if seen.stepped:
         ax.step(np.append(start, seen.ages), np.append(1, seen.survival), where="post", linewidth=0.9, **marks)
     else:
-        ax.plot(seen.ages, seen.survival, "o", markersize=2.8 if len(seen.ages) > 30 else 4, markeredgewidth=0, **marks)
+        canvas.dots(ax, seen.ages, seen.survival, style)
+
+
+def _of_new(shown: Selection, start: float | None) -> tuple[float, float, list[_Observed], str]:
+    first, end = age_span(schedules(shown), None)
+    return first if start is None else start, end, [_NOTHING] * len(shown), ""
 
 
 def survival(
     selected: Selection,
+    sheet: Sheet,
     *,
-    ax: Any = None,
     limit: int = 6,
     ages: Any = None,
     level: float | None = 0.95,
     method: str | None = None,
-) -> "Axes":
+    observed: bool = True,
+) -> Any:
     """The share still alive of those alive at the first age: observed as steps or points, and fitted as lines."""
-    shown, problem = selected.spread(limit), selected.fit.solved.problem
-    level, (first, last) = (
-        level if len(shown) <= canvas.NAMED else None,
-        age_range((-np.inf, np.inf) if ages is None else ages),
-    )
-    observe = _of_table if isinstance(problem.data, Data) else _of_records
-    start, end, observed, source = observe(shown, first if np.isfinite(first) else None)
+    shown = selected.in_panels(sheet.groups(selected.table), limit)
+    level = None if sheet.is_crowded(shown.table) else level
+    first, last = age_range((-np.inf, np.inf) if ages is None else ages)
+    observe = _of_new if shown.is_new else _of_table if isinstance(shown.fit.data, Data) else _of_records
+    start, end, curves, source = observe(shown, first if np.isfinite(first) else None)
     end = last + 1 if np.isfinite(last) else end
     if not start < end:
         raise InputError(f"there is nothing to draw from age {start:g} to {end:g}; give other ages")
     x = np.linspace(start, end, _POINTS + 1)
-    fitted, notes = _fitted(shown, start, x[1:], level, method), [source] * bool(source)
-    ax = canvas.axes(ax)
-    for position, (seen, style) in enumerate(zip(observed, canvas.styles(shown))):
-        curve = Estimates(*(np.append(1, part) for part in fitted.part(position)))
-        if np.isfinite(seen.limit):  # a register tells nothing of those who outlived it
-            unseen = _fitted(shown.take([position]), start, np.array([seen.limit]), None, None).value.item()
-            curve = Estimates(*(np.maximum(part - unseen, 0) / (1 - unseen) for part in curve))
-            notes += ["among those who died by the last truncation"] * (unseen > 1e-3 and len(notes) < 2)
-        if not shown.converged[position] and style.get("label"):
-            style["label"] += " (not converged)"
-        inside = seen.ages <= end
-        _steps(ax, start, seen._replace(ages=seen.ages[inside], survival=seen.survival[inside]), style)
-        canvas.line(ax, x, curve, style)
+    fitted, notes = _fitted(shown, start, x[1:], level, method), [source] * bool(source and observed)
+    for ax, rows, _ in sheet.open(shown.table, shown.keys, shown.ordered()):
+        for row in rows:
+            seen, style = curves[row], sheet.style(row)
+            curve = Estimates(*(np.append(1, part) for part in fitted.part(row)))
+            if np.isfinite(seen.limit):  # a register tells nothing of those who outlived it
+                unseen = _fitted(shown.take([row]), start, np.array([seen.limit]), None, None).value.item()
+                curve = Estimates(*(np.maximum(part - unseen, 0) / (1 - unseen) for part in curve))
+                notes += [_TRUNCATED] * (unseen > 1e-3 and _TRUNCATED not in notes)
+            if not shown.converged[row] and style.get("label"):
+                style["label"] += " (not converged)"
+            if observed and not shown.is_new:
+                inside = seen.ages <= end
+                _steps(ax, start, seen._replace(ages=seen.ages[inside], survival=seen.survival[inside]), style)
+                style = canvas.unmarked(style)
+            canvas.line(ax, x, curve, style)
+        ax.set_ylim(-0.02, 1.02)
     words = "Share alive" + (f", of those alive at {start:.4g}" if start else "")
-    ax.set(xlabel=shown.age_label, ylabel=words, ylim=(-0.02, 1.02))
-    canvas.legend(ax)
-    canvas.caption(ax, shown.title(), [*notes, *shown.notes(selected), *shown.band_notes(level, method)])
-    return ax
+    notes += [*shown.notes(selected), *shown.band_notes(level, method)]
+    return sheet.finish(shown.fit.law.title, notes, shown.age_label, words)
 
 
-def kaplan_meier(table: pd.DataFrame, start: float, unit: str | None, level: float) -> "Axes":
+def kaplan_meier(table: pd.DataFrame, start: float, unit: str | None, level: float) -> Any:
     """The curves of `jm.kaplan_meier` alone."""
-    ax, groups = canvas.axes(None), table.index.droplevel("age").unique()
-    drawn, keys = evenly(len(groups), canvas.NAMED), key_frame(groups)
-    for number, position in enumerate(drawn):
-        own = table.xs(groups[position], level=None if groups.nlevels > 1 else 0)
+    sheet, groups = Sheet(), table.index.droplevel("age").unique()
+    drawn = groups[evenly(len(groups), canvas.NAMED)]
+    keys = key_frame(drawn)
+    ((ax, rows, _),) = sheet.open(keys, list(keys))
+    for row in rows:
+        own, style = table.xs(drawn[row], level=None if groups.nlevels > 1 else 0), sheet.style(row)
         x, (value, lower, upper) = np.append(start, own.index), (np.append(1, own[name]) for name in own.columns[:3])
-        label = canvas.literal(", ".join(in_words(key, keys[key].iloc[position]) for key in keys))
-        ax.step(x, value, where="post", color=f"C{number}", label=label or None)
-        ax.fill_between(x, lower, upper, step="post", color=f"C{number}", alpha=0.18, linewidth=0)
-    ax.set(xlabel=f"Age ({unit})" if unit else "Age", ylabel="Share alive", ylim=(-0.02, 1.02))
-    canvas.legend(ax)
+        ax.step(x, value, where="post", **style)
+        ax.fill_between(x, lower, upper, step="post", color=style["color"], alpha=0.18, linewidth=0)
+    ax.set_ylim(-0.02, 1.02)
     notes = [f"{len(drawn)} of {len(groups):,} populations drawn"] * (len(drawn) < len(groups))
-    has_bands = table["se"].notna().any()
-    canvas.caption(ax, "Observed survival", notes + [f"{100 * level:g}% Greenwood intervals"] * int(has_bands))
-    return ax
+    notes += [f"{100 * level:g}% Greenwood intervals"] * int(table["se"].notna().any())
+    return sheet.finish("Observed survival", notes, f"Age ({unit})" if unit else "Age", "Share alive")

@@ -1,77 +1,84 @@
-"""A panel for each parameter: over time, or by population."""
+"""Parameters and coefficients over time, or by population; and which populations such a figure shows."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxmort.checks import one_of, whole
-from jaxmort.data.keys import as_list
+from jaxmort.data.keys import as_list, key_frame
 from jaxmort.errors import InputError
-from jaxmort.plots import canvas
+from jaxmort.plots import canvas, charts
+from jaxmort.plots.palette import codes
 from jaxmort.plots.selection import Estimates, Selection, evenly
+from jaxmort.plots.sheet import Panels, Sheet
+from jaxmort.plots.wording import parameter_label
 from jaxmort.problems.constraints import declared
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _MOST_TIMES = 1000
+_MOST_DOTS = 5000
+_MOST_BARS = 2000
+_MOST_AUTOMATIC_PANELS = 48
 
 
-def _axes(ax: Any, count: int) -> list["Axes"]:
-    if ax is None:
-        columns = 1 if count == 1 else 2 if count in (2, 4) else 3
-        size = (7, 4.5) if count == 1 else (1.5 + 3.2 * columns, 1.2 + 2.4 * -(-count // columns))
-        return canvas.new_panels(count, size, columns)
-    given = [canvas.axes(each) for each in as_list(ax)]
-    if len(given) != count:
-        raise InputError(f"{count} parameters need {count} axes, not {len(given)}; choose some with parameters=")
-    return given
+def axis_of(selected: Selection, sheet: Sheet, along: str | None) -> str | None:
+    """The key that was asked for, or else the first ordered one along which the populations form series."""
+    if along is not None:
+        return selected.axis_key(along)
+    ordered = [key for key in selected.ordered() if key not in sheet.panel_keys]
+    return next((key for key in ordered if selected.series(key).max() + 1 <= len(selected) / 2), None)
 
 
-def _some_series(selected: Selection, along: str, limit: int) -> tuple[Selection, np.ndarray]:
-    """At most `limit` series, each in the order of its axis, and the number of each population's series."""
-    series, x = selected.series(along), canvas.positions(selected.table[along])[0]
-    sound = np.unique(series[selected.converged] if selected.converged.any() else series)
-    members = [np.flatnonzero(series == number) for number in sound[evenly(len(sound), limit)]]
-    members = [each[np.argsort(x[each])][evenly(len(each), _MOST_TIMES)] for each in members]
-    return selected.take(np.concatenate(members)), np.repeat(range(len(members)), [len(each) for each in members])
+def split_if_crowded(selected: Selection, sheet: Sheet, along: str) -> None:
+    """Give a panel to each value of the widest key, if the series are too many for one and the user has no wish."""
+    if sheet.look.panels is None and sheet.given is None and selected.series(along).max() >= canvas.NAMED:
+        sizes = {key: selected.table[key].nunique() for key in selected.series_keys(along)}
+        fitting = [key for key, size in sizes.items() if 1 < size <= _MOST_AUTOMATIC_PANELS]
+        sheet.panel_keys = sorted(fitting, key=sizes.__getitem__)[-1:]
 
 
-def _bars(ax: "Axes", x: np.ndarray, estimates: Estimates, style: dict[str, Any]) -> None:
-    ax.plot(x, estimates.value, "o", markersize=4, **style)
-    ax.vlines(x, *canvas.limits(estimates), color=style["color"], linewidth=1.2)
+class Chosen(NamedTuple):
+    """The populations to draw along a key, or as dots if that is None, and whether there is room for intervals."""
 
+    shown: Selection
+    along: str | None
+    has_room: bool
 
-def _lines(ax: "Axes", shown: Selection, along: str, series: np.ndarray, estimates: Estimates) -> None:
-    x, names = canvas.positions(shown.table[along])
-    firsts = shown.take(np.unique(series, return_index=True)[1])
-    keys = [key for key in firsts.varying() if key != along]
-    crowd = canvas.styles(firsts)[0] if len(firsts) > canvas.NAMED else None
-    for number in range(len(firsts)):
-        own = series == number
-        style = crowd or {"color": f"C{number}", "label": canvas.literal(firsts.name(number, keys))}
-        if names is None and own.sum() > 1:
-            canvas.line(ax, x[own], estimates.part(own), style | {"marker": "o", "markersize": 3 * (own.sum() < 20)})
+    @classmethod
+    def of(cls, selected: Selection, sheet: Sheet, along: str | None, limit: int | None, usual: int) -> "Chosen":
+        """In each panel at most `limit` dots or series, which by default are all dots or the `usual` series."""
+        groups = sheet.groups(selected.table)
+        if along is None:
+            shown = selected.in_panels(groups, _MOST_DOTS if limit is None else limit)
+            return cls(shown, None, len(shown) <= _MOST_BARS)
+        series, x = selected.series(along), canvas.positions(selected.table[along])[0]
+        sound, members, most = selected.converged, [], 0
+        for rows in groups:
+            numbers = np.unique(series[rows[sound[rows]] if sound[rows].any() else rows])
+            numbers = numbers[evenly(len(numbers), whole("limit", usual if limit is None else limit))]
+            most = max(most, len(numbers))
+            members += [rows[series[rows] == number] for number in numbers]
+        members = [each[np.argsort(x[each])][evenly(len(each), _MOST_TIMES)] for each in members]
+        return cls(selected.take(np.concatenate(members)), along, most <= canvas.NAMED)
+
+    def draw(self, sheet: Sheet, table: pd.DataFrame, measures: list[charts.Measure], notes: list[str]) -> Any:
+        """The figure. The table has the populations' columns, and perhaps further keys such as `age`."""
+        shown = self.shown
+        extra = [key for key in table if key not in shown.table]
+        keys = [*shown.series_keys(self.along), *extra]
+        labels: tuple[Any, Any]
+        if self.along is None:
+            labels = charts.dots(sheet, table, keys, measures)
         else:
-            shift = 0 if names is None else 0.4 * ((number + 0.5) / len(firsts) - 0.5)
-            _bars(ax, x[own] + shift, estimates.part(own), style)
-    canvas.label_x(ax, along, x, names)
+            labels = charts.lines(sheet, table, keys, self.along, measures, [*shown.ordered(), "age"])
+        return sheet.finish(shown.fit.law.title, notes, *labels)
 
 
-def _dots(ax: "Axes", shown: Selection, estimates: Estimates) -> None:
-    x, keys = np.arange(len(shown)), shown.varying()
-    _bars(ax, x, estimates, {"color": "C0"})
-    ax.set_xticks(
-        x, [canvas.literal(shown.name(i, keys)) for i in x.tolist()], rotation=40, ha="right", fontsize="small"
-    )
-    ax.set_xlim(-0.6, len(x) - 0.4)
-
-
-def panels(
+def parameters(
     selected: Selection,
+    sheet: Sheet,
     *,
-    ax: Any = None,
     limit: int | None = None,
     parameters: str | Sequence[str] | None = None,
     along: str | None = None,
@@ -79,32 +86,56 @@ def panels(
     method: str | None = None,
 ) -> Any:
     """The axes of one parameter that is named alone, and otherwise an array with those of each."""
-    problem, along = selected.fit.solved.problem, selected.axis_key(along)
+    problem = selected.fit.solved.problem
     known = list(declared(problem.law, problem.loss))
     asked = list(problem.space.coordinates.free) or known if parameters is None else as_list(parameters)
     if not (names := [one_of("parameter", name, known) for name in asked]):
         raise InputError(f"parameters must name at least one of {', '.join(known)}")
-    if along is None:
-        shown = selected.spread(12 if limit is None else limit)
-    else:
-        shown, series = _some_series(selected, along, whole("limit", 6 if limit is None else limit))
-        level = level if series[-1] < canvas.NAMED else None
-    estimates, grid = shown.estimates("params", None, level, method), _axes(ax, len(names))
-    for name, panel in zip(names, grid):
-        own = estimates.part((slice(None), known.index(name)))
-        if along is None:
-            _dots(panel, shown, own)
-        else:
-            _lines(panel, shown, along, series, own)
-        values = own.value[np.isfinite(own.value)]
-        canvas.frame(panel, [values], own[1:], log=len(values) > 0 and 0 < 10 * values.min() < values.max())
-        if panel.get_yscale() == "linear":
-            panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-6, 6))
-        panel.set_ylabel(canvas.literal(name))
-    canvas.caption(grid[0], shown.title(), [*shown.notes(selected), *shown.band_notes(level, method)])
-    handles, labels = grid[0].get_legend_handles_labels()
-    if ax is None and handles and len(grid) > 1:
-        grid[0].figure.legend(handles, labels, loc="outside lower center", ncols=min(len(labels), 4), frameon=False)
-    else:
-        canvas.legend(grid[0])
-    return grid[0] if isinstance(parameters, str) else np.array(grid, object)
+    chosen = Chosen.of(selected, sheet, axis_of(selected, sheet, along), limit, canvas.NAMED)
+    shown, level = chosen.shown, level if chosen.has_room else None
+    estimates = shown.estimates("params", None, level, method)
+    measures = [
+        charts.Measure(parameter_label(shown, sheet.look, name), estimates.part((..., known.index(name))), None, True)
+        for name in names
+    ]
+    axes = chosen.draw(sheet, shown.table, measures, [*shown.notes(selected), *shown.band_notes(level, method)])
+    return axes if isinstance(parameters, str) or isinstance(axes, Panels) else np.array([axes]).view(Panels)
+
+
+def one_parameter(
+    name: str,
+    selected: Selection,
+    sheet: Sheet,
+    *,
+    limit: int | None = None,
+    along: str | None = None,
+    level: float | None = 0.95,
+    method: str | None = None,
+) -> Any:
+    """`fit.plot("b")`."""
+    if along := axis_of(selected, sheet, along):
+        split_if_crowded(selected, sheet, along)
+    return parameters(selected, sheet, limit=limit, parameters=name, along=along, level=level, method=method)
+
+
+def coefficients(selected: Selection, sheet: Sheet, *, level: float | None = 0.95, method: str | None = None) -> Any:
+    """A joint fit's coefficients, on the scales of their links. Intercepts would dwarf them, and are left out."""
+    result = selected.bootstrap or selected.fit
+    options: dict[str, Any] = {"level": level or 0.95} | ({"method": method} if method else {})
+    found = result.interval("coef", **options)
+    table = key_frame(found.index)
+    fits = np.repeat(np.arange(len(selected.fit)), len(found) // len(selected.fit))
+    wanted = np.isin(fits, selected.fit.solved.populations.fit[selected.rows]) & (table["term"] != "Intercept")
+    if not wanted.any():
+        raise InputError("this fit has no formulas, and so no coefficients but intercepts; plot 'parameters'")
+    table, found = table[wanted], found[wanted.to_numpy()]
+    estimates = Estimates(*(found[name].to_numpy() for name in ("estimate", "lower", "upper")))
+    if level is None:
+        estimates = Estimates(estimates.value, *np.full((2, len(found)), np.nan))
+    names = [f"{name}: {term}" for name, term in zip(table.pop("parameter"), table["term"])]
+    table = table.assign(term=names).iloc[np.argsort(order := codes(table.assign(term=names), ["term"]), kind="stable")]
+    measure = charts.Measure(
+        "Coefficient, on the scale of its link", estimates.part(np.argsort(order, kind="stable")), reference=0
+    )
+    labels = charts.dots(sheet, table, list(table), [measure], sort=False)
+    return sheet.finish(selected.fit.law.title, selected.band_notes(level, method), *labels)

@@ -173,7 +173,7 @@ class Bootstrap(Picklable):
         estimates.insert(1, "se", self._deviations(solved.query(quantity)).ravel())
         return Report([repr(self)], [summaries.of_estimates(solved, estimates, what, how)], spaced=True)
 
-    def plot(self, kind: str | None = None, **options: Any) -> Any:
+    def plot(self, kind: QuantityName | None = None, **options: Any) -> Any:
         """As `fit.plot`, with bands from the replicates."""
         from jaxmort.plots import draw
 

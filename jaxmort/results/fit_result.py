@@ -340,8 +340,28 @@ class Fit(Picklable):
         tables = [summaries.of_estimates(solved, estimates, what, how), *self._variation()]
         return Report(lines, [*tables, *summaries.of_stats(solved, self.stats)], spaced=True)
 
-    def plot(self, kind: str | None = None, **options: Any) -> Any:
-        """Draw one of the figures of `jm.plots`, and return its axes."""
+    def plot(self, kind: QuantityName | None = None, **options: Any) -> Any:
+        """Draw a figure with matplotlib. It returns the axes, or an array of them for panels; both have a `figure`.
+
+            fit.plot(year=[1974, 2012])
+            fit.plot("life_expectancy", ages=[65], panels="country", labels={"DNK": "Denmark"})
+
+        Args:
+            kind: `rates`, `survival`, `components`, `residuals`, `residual_surface`, `parameters`, `coef` or
+                `pooling`; a parameter's name; or any quantity or function of `predict`. By default `survival` for an
+                experiment on animals, and otherwise `rates`.
+            **options: A key or covariate selects populations, as in `sex="female"`. The others are these.
+
+                - What is drawn: `ages`, a range such as `(60, 100)` or particular ages such as `[65]`; `along`, the
+                  key on the horizontal axis, or `"age"`; `new`, covariates in place of the data's; `limit`, the most
+                  populations or series in a panel; `level` and `method` of the bands; `observed=False` for no
+                  points; `standard` for `hazard_ratio`; and the quantity's own options, such as `until`.
+                - Where: `panels`, a key or two; `columns`, `sharex`, `sharey`, `figsize`; or your own `ax`.
+                - Words: `title`, `xlabel`, `ylabel`; `labels`, a dict of names for keys, their values and
+                  parameters; `unit`, that of the ages; `notes=False` for no small print.
+                - Looks: `colors`, a list, a dict by a key's values or a colour map; `legend`, False, a location or a
+                  dict; `xlim`, `ylim`, `xscale`, `yscale`, `grid`; and line properties such as `linewidth`.
+        """
         with loading():
             from jaxmort.plots import draw
 

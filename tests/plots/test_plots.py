@@ -46,7 +46,7 @@ def points(ax):
 
 
 def note(ax):
-    return "; ".join(text.get_text() for text in ax.texts).replace("\n", "; ")
+    return "; ".join(text.get_text() for text in [*ax.texts, *ax.figure.texts] if text.get_gid()).replace("\n", "; ")
 
 
 def band(ax):
@@ -68,7 +68,7 @@ def test_rates_are_those_of_the_population_selected(fit, denmark):
     assert_allclose(line.get_ydata(), expected["estimate"])
     assert_allclose(band(ax), expected[["lower", "upper"]])
     assert ax.get_yscale() == "log"
-    assert ax.get_title("left") == "gamma_gompertz_makeham: male, 1990"
+    assert ax.get_title("left") == "Gamma-Gompertz-Makeham: male, 1990"
     assert note(ax) == "90% delta intervals"
     assert len(fit.predict("mx")) == 78
 
@@ -85,7 +85,7 @@ def test_a_few_populations_stand_for_many(fit):
     assert list(curves(ax)) == [f"{sex}, {year}" for sex in ("female", "male") for year in (1974, 1993, 2012)]
     assert "6 of 78 populations drawn" in note(ax)
     crowd = fit.plot(limit=100)
-    assert (len(points(crowd)), len(crowd.collections), crowd.get_legend(), note(crowd)) == (78, 0, None, "")
+    assert (len(points(crowd)), len(crowd.collections), note(crowd)) == (78, 0, "")
 
 
 def test_ages_extend_the_curve_and_cut_the_points(fit):
@@ -97,7 +97,9 @@ def test_ages_extend_the_curve_and_cut_the_points(fit):
 
 def test_components_add_up(fit):
     lines = curves(fit.plot("components", year=2000, level=None))
-    assert_allclose(lines["1 gamma_gompertz"].get_ydata() + lines["2 constant"].get_ydata(), lines["total"].get_ydata())
+    assert_allclose(
+        lines["1 Gamma-Gompertz"].get_ydata() + lines["2 Constant hazard"].get_ydata(), lines["Total"].get_ydata()
+    )
     ax = fit.plot("components", shares=True, level=None)
     assert_allclose(sum(line.get_ydata() for line in ax.lines), 1)
     assert note(ax) == "1 of 78 populations drawn"
@@ -123,11 +125,16 @@ def test_residuals_one_by_one_as_a_spread_and_as_a_surface(fit):
 
 def test_parameters_over_time_and_by_population(fit):
     panels = fit.plot("parameters")
-    assert [ax.get_ylabel() for ax in panels] == list(fit.params)
+    assert [ax.get_ylabel() for ax in panels] == [
+        "Level of mortality a",
+        "Rate of ageing b",
+        "Variance of frailty σ²",
+        "Background hazard c",
+    ]
     assert_allclose(curves(panels[1])["male"].get_xydata(), fit.params.loc["male", "b"].reset_index())
     ax = fit.plot("parameters", parameters="b", year=2000)
-    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["female", "male"]
-    assert_allclose(ax.lines[0].get_ydata(), fit.params["b"].xs(2000, level="year"))
+    assert [tick.get_text() for tick in ax.get_yticklabels()] == ["male", "female"]
+    assert_allclose(ax.lines[0].get_xdata(), fit.params["b"].xs(2000, level="year"))
 
 
 @pytest.mark.parametrize("kind", PLAIN_KINDS)
@@ -146,7 +153,7 @@ def test_a_second_plot_keeps_the_first_in_view(fit):
     fit.plot(sex="female", year=2012, ax=ax)
     assert ax.get_ylim()[0] < ax.lines[-1].get_ydata().min()
     assert ax.get_ylim()[1] == top
-    assert (ax.get_title("left"), len(ax.texts)) == ("gamma_gompertz_makeham: female, 2012", 1)
+    assert (ax.get_title("left"), len(ax.texts)) == ("Gamma-Gompertz-Makeham: female, 2012", 1)
 
 
 @pytest.mark.parametrize(
@@ -176,7 +183,7 @@ def test_kinds_that_do_not_suit_the_law(fit):
     plain = jm.fit("gompertz", towns("a").drop(columns="group"))
     assert informative(fit) == [kind for kind in PLAIN_KINDS if kind != "survival"]
     assert informative(plain) == ["rates", "residuals", "aging_rate"]
-    assert plain.plot().get_title("left") == "gompertz"
+    assert plain.plot().get_title("left") == "Gompertz"
     for kind, message in (("components", "no components"), ("frailty", "one frailty")):
         with pytest.raises(jm.InputError, match=message):
             plain.plot(kind)

@@ -22,7 +22,10 @@ def test_animals_get_survival_over_kaplan_meier_in_their_own_unit():
     steps, curve = ax.lines
     assert_allclose(steps.get_ydata(), stats.ecdf(lifespans).sf.evaluate(steps.get_xdata()), atol=1e-12)
     assert_allclose(curve.get_ydata(), np.exp(-cumulative(curve.get_xdata(), *fit.params.iloc[0])))
-    assert (ax.get_xlabel(), fit.plot("aging_rate", level=None).get_ylabel()) == ("Age (days)", "Aging rate, per day")
+    assert (ax.get_xlabel(), fit.plot("aging_rate", level=None).get_ylabel()) == (
+        "Age (days)",
+        "Rate of ageing (per day)",
+    )
 
 
 def test_the_points_of_small_samples_lie_around_the_true_hazard():
