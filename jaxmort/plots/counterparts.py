@@ -113,12 +113,13 @@ def observed_points(
     with np.errstate(all="ignore"):
         if quantity == "aging_rate":
             joined = 1 if binned is False else _cells_to_join(own)
-            note = "points: life-table rates" + f", ages joined by {joined}" * (joined > 1)
-            return [ageing_rates(each, joined) for each in own], [note]
+            points = [ageing_rates(each, joined) for each in own]
+            note = "observed: life-table ageing rate" + f", in groups of {joined} ages" * (joined > 1)
+            return points, [note] * any(np.isfinite(each.values).any() for each in points)
         chances = _chances(shown, own)
         if quantity in _OF_SURVIVORS:
             since = options.get("since", shown.fit.solved.problem.options.origin)
             return [_of_survivors(quantity, each, q, since, width) for each, q in zip(own, chances)], []
-        bins = joined_points(shown, own, binned)
+        bins = joined_points(shown, own, True if binned is None and quantity == "hazard_ratio" else binned)
         points = [_of_rates(quantity, *each, width, standard) for each in zip(own, chances, bins)]
     return points, ["ages with few deaths joined"] * any(bins)

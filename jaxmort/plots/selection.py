@@ -218,5 +218,6 @@ class Selection:
             return []
         words = [method.replace("_", "-")] if method else [] if self.bootstrap else ["delta"]
         kind = self.bootstrap.kind if self.bootstrap else self.fit.solved.own_kind
-        words += [kind] * (kind in ("quasi", "sandwich", "residual", "wild"))
-        return [" ".join([f"{100 * level:g}%", *words, *["bootstrap"] * bool(self.bootstrap), "intervals"])]
+        words += [kind] * (kind in ("residual", "wild")) + ["bootstrap"] * bool(self.bootstrap)
+        errors = {"quasi": ", scaled by the dispersion", "sandwich": " from sandwich errors"}.get(kind, "")
+        return [" ".join([f"{100 * level:g}%", *words, "intervals"]) + errors]

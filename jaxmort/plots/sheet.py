@@ -250,7 +250,9 @@ class Sheet:
         for panel, place in zip(self.panels, self.places):
             text = words if isinstance(words, str) else words[panel.measure]
             if not (own and self.is_grid and axis == "y" and place % self.shape[1]):
-                panel.ax.set(**{f"{axis}label": fill(text, 26) if own and "$" not in text else text})
+                panel.ax.set(
+                    **{f"{axis}label": fill(text, 26 if axis == "y" else 34) if own and "$" not in text else text}
+                )
 
     def _title_panels(self) -> None:
         font: dict[str, Any] = {"size": "medium"} if canvas.is_default("axes.titlesize") else {}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.checks import one_of, whole
-from jaxmort.data.keys import as_list, key_frame
+from jaxmort.data.keys import as_list, key_names
 from jaxmort.errors import InputError
 from jaxmort.plots import canvas, charts
 from jaxmort.plots.palette import codes
@@ -123,7 +123,7 @@ def coefficients(selected: Selection, sheet: Sheet, *, level: float | None = 0.9
     result = selected.bootstrap or selected.fit
     options: dict[str, Any] = {"level": level or 0.95} | ({"method": method} if method else {})
     found = result.interval("coef", **options)
-    table = key_frame(found.index)
+    table = found.index.to_frame(index=False)[[*key_names(selected.fit.stats.index), "parameter", "term"]]
     fits = np.repeat(np.arange(len(selected.fit)), len(found) // len(selected.fit))
     wanted = np.isin(fits, selected.fit.solved.populations.fit[selected.rows]) & (table["term"] != "Intercept")
     if not wanted.any():

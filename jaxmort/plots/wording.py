@@ -33,7 +33,9 @@ def quantity_label(shown: Selection, look: Look, quantity: Any, age: float | Non
         return look.word(name, ("Value" if name == "<lambda>" else as_words(name)) + _at(age))
     kind = KINDS[quantity]
     words = f"Share of the {whose_shares(shown.fit.law)}" if quantity == "component_share" else kind.title
-    if kind.unit != "age":
+    if kind.unit == "time" and age is not None and np.isfinite(until := np.min(options.get("until", np.inf))):
+        words, options = f"{words} between ages {age:g} and {until:g}", {}
+    elif kind.unit != "age":
         words += _at(age)
     elif age:
         words += f", from {age:g}"
