@@ -13,8 +13,8 @@ hooks: [docs/tools/site_hooks.py]
 nav:
   - Home: index.md
   - Tutorials:
-      - An experience study: experience.md
-      - A lifespan experiment: lifespans.md
+      - For actuaries: experience.md
+      - For biologists: lifespans.md
   - Data:
       - Tables by age: data.md
       - Individual records: records.md
@@ -29,8 +29,10 @@ nav:
   - Results:
       - Uncertainty: uncertainty.md
       - Plots: plots.md
+      - Graduation: graduation.md
   - Running:
       - Command line: command-line.md
+      - JAX and NumPyro: jax.md
       - Scale: scale.md
       - Benchmarks: benchmarks.md
   - Notebooks:

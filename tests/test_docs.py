@@ -5,12 +5,16 @@ import re
 import shlex
 import subprocess
 import sys
+import tomllib
 
+import numpy as np
 import page_examples
 import pytest
 from page_examples import PAGES, ROOT
 
 import jaxmort as jm
+
+WITH_OWN_TESTS = ("jax.md",)
 
 
 def blocks(page, *languages):
@@ -31,7 +35,11 @@ def checked(page):
     return variables
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [page for page in PAGES if blocks(page, "python") and page.name not in WITH_OWN_TESTS],
+    ids=lambda page: page.name,
+)
 def test_python_examples_run_and_print_what_is_shown(page):
     assert checked(page)["jm"] is jm
 
@@ -42,6 +50,17 @@ def test_python_examples_run_and_print_what_is_shown(page):
 )
 def test_an_output_may_differ_only_by_rounding(printed, alike):
     assert page_examples.agree("e 17.25 in 78", printed) is alike
+
+
+def test_numpyros_posterior_agrees_with_the_fit():
+    """With 20,000 deaths and wide priors, the posterior is normal about the estimate, with its standard error."""
+    recipe = checked(ROOT / "docs" / "jax.md")
+    fit, posterior = recipe["fit"], recipe["posterior"]
+    estimate, se = fit.params.iloc[0], fit.se.iloc[0]
+    assert ((posterior.mean() - estimate).abs() < 0.15 * se).all()
+    assert (posterior.std() / se).between(0.9, 1.1).all()
+    e65 = fit.interval("life_expectancy", ages=[65]).iloc[0]
+    assert np.quantile(recipe["e65"], [0.025, 0.975]) == pytest.approx([e65["lower"], e65["upper"]], abs=0.02)
 
 
 def test_command_line_examples_run(tmp_path):
@@ -69,3 +88,8 @@ def test_the_manual_lists_every_law_and_public_name():
         assert law.formula in laws, name
         assert f"`{re.sub(r'mixture_.$', 'mixture_K', name)}`" in laws
     assert [name for name in jm.__all__ if f"jm.{name}" not in api] == []
+
+
+def test_the_citation_is_of_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
