@@ -162,6 +162,7 @@ def lifetable(
     between: Annotated[
         Texts, option("--between", "KEY=FIRST,SECOND", "Split a difference in life expectancy by age: sex=female,male.")
     ] = None,
+    plot: Annotated[bool, option("--plot", None, "Also draw the parts of --between, as PNG.")] = False,
     model: Model,
     running: Running,
 ) -> int:
@@ -185,6 +186,7 @@ def lifetable(
             level=level,
             covariance=covariance,
             between=between,
+            plot=plot,
         )
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.data.keys import combine, describe, key_frame, matching, subset
+from jaxmort.data.time_scale import is_time
 from jaxmort.data.vocabulary import is_sum, spelling_of
 from jaxmort.errors import DataWarning, InputError, unknown, warn
 from jaxmort.remedies import option
@@ -60,6 +61,11 @@ def checked_between(between: Any) -> dict[str, tuple[Any, Any]]:
     return {key: (first, second) for key, (first, second) in between.items()}
 
 
+def _named(key: str, value: Any) -> str:
+    """A value, with its key where it would say nothing alone."""
+    return str(value) if isinstance(value, str) or is_time(key) else f"{key} {value}"
+
+
 def _warn_if_nested(key: str, firsts: pd.Series, second: Any) -> None:
     for first in firsts.unique():
         if isinstance(first, str) and isinstance(second, str) and is_sum(first) != is_sum(second):
@@ -91,8 +97,8 @@ def paired(index: pd.Index, between: Any, advice: str = "") -> Pairs:
     several = [key for key, pair in asked.items() if _is_several(pair[0])]
     differing = {key: pair for key, pair in asked.items() if key in several or pair[0] != pair[1]}
     sides = (
-        ", ".join(f"each {key}" if key in several else str(pair[0]) for key, pair in differing.items()),
-        ", ".join(str(pair[1]) for pair in differing.values()),
+        ", ".join(f"each {key}" if key in several else _named(key, pair[0]) for key, pair in differing.items()),
+        ", ".join(_named(key, pair[1]) for key, pair in differing.items()),
     )
 
     others = [key for key in keys if key not in asked]

@@ -1,40 +1,94 @@
 """The table of a contrast or a decomposition: a DataFrame that knows how to draw itself."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.plotting import PlotAccessor
 
+from jaxmort.collector import loading
 from jaxmort.data.between import Pairs
 from jaxmort.data.keys import product_index
 
 
+class About(NamedTuple):
+    """What a table compares. It travels in the table's `attrs`, in types that any file format can hold.
+
+    Attributes:
+        quantity, options: As for `predict`.
+        shows: `"difference"`, `"ratio"`, or the level of the index by which a difference is split into parts.
+        sides: The first and the second population in words.
+        intervals: Their kind in words.
+        unit: That of the ages, if it is known.
+        law, parameters: The title of the law that was fitted, and the description of each of its parameters.
+        groups: In a decomposition by age, the first age of each part.
+    """
+
+    quantity: str
+    shows: str
+    sides: Sequence[str]
+    intervals: str
+    unit: str | None
+    options: Mapping[str, float]
+    parameters: Mapping[str, str]
+    law: str = ""
+    groups: Sequence[float] = ()
+
+    @classmethod
+    def of(cls, table: pd.DataFrame) -> "About":
+        return cls(**table.attrs["difference"])
+
+    @property
+    def heading(self) -> str:
+        """Such as `Difference, female minus male, by age`."""
+        first, second = self.sides
+        if self.shows == "ratio":
+            return f"Ratio, {first} to {second}"
+        return f"Difference, {first} minus {second}" + ("" if self.shows == "difference" else f", by {self.shows}")
+
+
+class _Plot(PlotAccessor):
+    """pandas' own `plot`, but for a call that names neither a kind nor columns, on a table that is still whole."""
+
+    def __init__(self, table: pd.DataFrame) -> None:
+        super().__init__(table)
+        self._table = table
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        table, keys = self._table, self._table.index.names
+        if arguments or options.keys() & {"kind", "x", "y"} or "difference" not in table.attrs:
+            return super().__call__(*arguments, **options)
+        about = About.of(table)
+        if "estimate" not in list(table.columns) or None in keys or about.shows not in ("difference", "ratio", *keys):
+            return super().__call__(**options)
+        with loading():
+            from jaxmort.plots.differences import draw
+
+        return draw(table, about, **options)
+
+
 class DifferenceTable(pd.DataFrame):
-    """A DataFrame whose `attrs["difference"]` says what was compared."""
+    """What `contrast` and `decompose` return: an ordinary DataFrame, whose `plot()` draws what it compares."""
 
     @property
     def _constructor(self) -> type["DifferenceTable"]:
         return DifferenceTable
 
+    @property
+    def plot(self) -> _Plot:
+        """`table.plot(**options)` draws the estimates with their intervals, and returns the axes.
 
-def difference_table(
-    pairs: Pairs, labels: pd.Index, columns: Mapping[str, np.ndarray], *, quantity: str, shows: str, **more: Any
-) -> pd.DataFrame:
-    """A row for each pair and label, from arrays of pairs by labels.
+        A key selects rows, as in `sex="female"`, and `along` names the key on the horizontal axis. The options for
+        panels, words and looks are those of `fit.plot`. With `kind`, `x` or `y`, and as `table.plot.bar()`, it is
+        the plot of pandas.
+        """
+        return _Plot(self)
 
-    `shows` is `"difference"`, `"ratio"`, or the level of the index by which a difference is split into parts.
-    """
+
+def difference_table(pairs: Pairs, labels: pd.Index, columns: Mapping[str, np.ndarray], about: About) -> pd.DataFrame:
+    """A row for each pair and label, from arrays of pairs by labels."""
     index = labels if pairs.keys is None else product_index(pairs.keys, labels)
     table = DifferenceTable({name: values.ravel() for name, values in columns.items()}, index)
-    table.attrs["difference"] = {"quantity": quantity, "shows": shows, "sides": list(pairs.sides), **more}
+    table.attrs["difference"] = about._asdict()
     return table
-
-
-def heading(table: pd.DataFrame) -> str:
-    """What a table compares, such as `Difference, female minus male, by age`."""
-    about = table.attrs["difference"]
-    (first, second), shows = about["sides"], about["shows"]
-    if shows == "ratio":
-        return f"Ratio, {first} to {second}"
-    return f"Difference, {first} minus {second}" + ("" if shows == "difference" else f", by {shows}")

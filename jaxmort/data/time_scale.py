@@ -1,11 +1,17 @@
 """How long a stretch of the data's own time plays the part that a year plays in a human life."""
 
+import re
+
 import numpy as np
 
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import rates
+from jaxmort.data.keys import key_frame
 from jaxmort.data.records import Records
+from jaxmort.data.vocabulary import is_term
 
+_TIME_WORDS = {"year", "cohort", "period"}
+_CALENDAR = 1500, 2200
 _HUMAN_OLDEST = 60.0, 150.0
 # Young people in years have died less than this: by age, a cumulative hazard.
 _YOUNG_AGES, _YOUNG_HAZARDS = (0, 1, 60), (0.1, 0.7, 3)
@@ -37,3 +43,21 @@ def year_of(data: Data | Records) -> float:
         if oldest < low and not _cumulative_hazard(data) > np.interp(oldest, _YOUNG_AGES, _YOUNG_HAZARDS):
             return 1.0
     return float(oldest / low)
+
+
+def is_time(key: str) -> bool:
+    """Whether a key's name says that it is a year, a cohort or a period."""
+    return is_term(key, "year") or bool(_TIME_WORDS & set(re.split(r"[\W_]+", str(key).lower())))
+
+
+def unit_of(data: Data | Records, year: float) -> str | None:
+    """The unit of the ages, for labels. `year` is that of `year_of`.
+
+    Flies in days reach the same ages as people in years, so it takes a stated unit, or else calendar years too.
+    """
+    if isinstance(data, Records):
+        return data.unit
+    keys = key_frame(data.index[:1])
+    years = [re.match(r"\d{4}\b", str(keys[key].iloc[0])) for key in keys if is_time(key)]
+    dated = any(found and _CALENDAR[0] < int(found[0]) < _CALENDAR[1] for found in years)
+    return "years" if dated and year == 1 else None

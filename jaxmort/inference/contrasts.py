@@ -38,6 +38,7 @@ class Compared(NamedTuple):
     first: Query
     second: Query
     values: np.ndarray
+    options: Mapping[str, Any]
 
     def sides(self, which: Any) -> tuple[Populations, Populations]:
         return self.first.populations.take(which), self.second.populations.take(which)
@@ -87,7 +88,7 @@ def compared(solved: Solved, quantity: Any, ages: Any, between: Any, options: di
             FitWarning,
         )
     values = solved.estimate(query)[[pairs.first, pairs.second]]
-    return Compared(solved, pairs, first, second, np.where(failed[:, None], np.nan, values))
+    return Compared(solved, pairs, first, second, np.where(failed[:, None], np.nan, values), options)
 
 
 class Errors(NamedTuple):
@@ -151,7 +152,7 @@ class Contrast(NamedTuple):
 
     def errors(self, kind: str) -> Errors:
         """Those of a ratio are of its logarithm."""
-        solved, _, first, second, values = self.compared
+        solved, _, first, second, values, _ = self.compared
         solved.covariances(kind)  # once, and not in every task
         response = solved.response_to_standard if self.compared.has_noisy_standard else None
 
@@ -182,6 +183,6 @@ class Contrast(NamedTuple):
 
     def replicates(self, refits: Replicates, seed: int) -> Callable[[slice], np.ndarray]:
         """The function from some pairs to their values by replicate and entry."""
-        solved, _, *sides, _ = self.compared
+        solved, sides = self.compared.solved, (self.compared.first, self.compared.second)
         first, second = (solved.replicates(query, refits, seed) for query in sides)
         return lambda which: self._of(first(which), second(which))

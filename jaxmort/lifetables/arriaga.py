@@ -15,8 +15,9 @@ from jaxmort.checks import number
 from jaxmort.data.between import Pairs, paired
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import cells
-from jaxmort.data.difference_table import difference_table
+from jaxmort.data.difference_table import About, difference_table
 from jaxmort.data.life_table_columns import years_in_cells
+from jaxmort.data.time_scale import unit_of, year_of
 from jaxmort.errors import InputError
 from jaxmort.lifetables import chiang
 from jaxmort.lifetables.table import checked_first_ages, group_starts, is_idle, read_schedules, tabulated
@@ -119,6 +120,7 @@ def decompose(
     if method != "hmd":  # which smooths each sex with the help of the others
         used, pairs = pairs.among_themselves()
         data = data.take(used)
+    unit = unit_of(data, year_of(data))
     data, added, m, q, a, notes = tabulated(data, method, sex)
     first_ages = _first_ages(data, is_idle(added, m, q), age, ages)
     starts = group_starts(data, first_ages)
@@ -130,6 +132,6 @@ def decompose(
         columns |= {"lower": parts - reach, "upper": parts + reach}
     notes.warn()
     labels = pd.Index(first_ages if (first_ages % 1).any() else first_ages.astype(np.int64), name="age")
-    return difference_table(
-        pairs, labels, columns, quantity="life_expectancy", shows="age", level=level and float(level), unit=None
-    )
+    intervals = "" if level is None else f"{100 * level:g}% intervals"
+    about = About("life_expectancy", "age", pairs.sides, intervals, unit, {}, {}, groups=labels.tolist())
+    return difference_table(pairs, labels, columns, about)

@@ -13,13 +13,11 @@ import pandas as pd
 from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.data.keys import combine, key_frame, matching
-from jaxmort.data.vocabulary import is_term
+from jaxmort.data.time_scale import is_time, unit_of
 from jaxmort.errors import quietly
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
-_TIME_WORDS = {"year", "cohort", "period"}
-_CALENDAR = 1500, 2200
 UNITS = "years", "months", "weeks", "days", "hours"
 
 
@@ -39,18 +37,11 @@ def evenly(count: int, most: int) -> np.ndarray:
     return np.linspace(0, count - 1, min(count, most)).round().astype(int)
 
 
-def is_time(key: str) -> bool:
-    return is_term(key, "year") or bool(_TIME_WORDS & set(re.split(r"[\W_]+", str(key).lower())))
-
-
-def _unit(fit: Fit) -> str | None:
-    """Flies in days reach the same ages as people in years, so it takes a stated unit, or else calendar years too."""
-    if not isinstance(fit.data, Data):
-        return fit.data.unit
-    keys = key_frame(fit.data.index[:1])
-    years = [re.match(r"\d{4}\b", str(keys[key].iloc[0])) for key in keys if is_time(key)]
-    dated = any(year and _CALENDAR[0] < int(year[0]) < _CALENDAR[1] for year in years)
-    return "years" if dated and fit.solved.problem.shared["year"] == 1 else None
+def with_unit(words: str, dimension: str | None, unit: str | None) -> str:
+    """A label with the unit of an `age`, a `time` or a `rate`, if that of the ages is known."""
+    if unit is None or dimension is None:
+        return words
+    return f"{words} (per {unit[:-1]})" if dimension == "rate" else f"{words} ({unit})"
 
 
 @dataclass(frozen=True)
@@ -74,7 +65,7 @@ class Selection:
     def of(cls, result: Fit | Bootstrap, new: Any = None, unit: str | None = None) -> "Selection":
         """All populations of the data, or those of the covariates in `new`."""
         fit, bootstrap = (result.fit, result) if isinstance(result, Bootstrap) else (result, None)
-        unit = _unit(fit) if unit is None else one_of("unit", unit, UNITS)
+        unit = unit_of(fit.data, fit.solved.problem.shared["year"]) if unit is None else one_of("unit", unit, UNITS)
         if new is not None:
             fit = copy(fit)
             fit.solved = copy(fit.solved)
@@ -99,10 +90,7 @@ class Selection:
         return self.with_unit("Age", "age")
 
     def with_unit(self, words: str, dimension: str | None) -> str:
-        """A label with the unit of an `age`, a `time` or a `rate`, if that is known."""
-        if self.unit is None or dimension is None:
-            return words
-        return f"{words} (per {self.unit[:-1]})" if dimension == "rate" else f"{words} ({self.unit})"
+        return with_unit(words, dimension, self.unit)
 
     def take(self, which: Any) -> "Selection":
         return replace(self, table=self.table.iloc[which])

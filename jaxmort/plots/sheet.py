@@ -180,14 +180,23 @@ class Sheet:
         thin = self.shape[1] > 2 or self.palette.most > canvas.NAMED
         return ({"linewidth": 1.0} if thin and canvas.is_default("lines.linewidth") else {}) | self.palette.style(row)
 
-    def finish(self, title: str, notes: Sequence[str], xlabel: str | list[str], ylabel: str | list[str]) -> Any:
+    def finish(
+        self,
+        title: str,
+        notes: Sequence[str],
+        xlabel: str | list[str],
+        ylabel: str | list[str],
+        *,
+        title_is_ready: bool = False,
+    ) -> Any:
         """Add the words, limits and legend, and return the axes: one, or `Panels` if there may be several.
 
-        The title and the notes are plain text. An axis's label is ready for matplotlib, and may be a list by measure.
+        The notes are plain text, and so is the title unless it is ready for matplotlib, as an axis's label is. That
+        may be a list by measure.
         """
         look, palette = self.look, self.palette
         assert palette is not None, "a sheet is opened before it is finished"
-        title = canvas.literal(title) + f": {self.common}" * bool(self.common)
+        title = (title if title_is_ready else canvas.literal(title)) + f": {self.common}" * bool(self.common)
         title = title if look.title is None else str(look.title or "")
         notes = [*notes, *palette.notes] if look.notes else []
         own = self.given is None and len(self.panels) > 1

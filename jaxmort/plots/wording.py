@@ -9,30 +9,46 @@ from jaxmort.inference.quantities import KINDS
 from jaxmort.laws.anatomy import whose_shares
 from jaxmort.laws.law import as_words
 from jaxmort.plots.look import Look
-from jaxmort.plots.selection import Selection
+from jaxmort.plots.selection import Selection, with_unit
 
 _LETTERS = {"sigma2": "σ²", "sigma": "σ", "alpha": "α", "beta": "β", "omega": "ω", "nu": "ν", "phi": "φ"}
 
 
 def parameter_label(shown: Selection, look: Look, name: str) -> str:
-    """Such as "Rate of ageing b"."""
+    law = shown.fit.law
+    return parameter_words(look, name, {each: law.descriptions.get(each, "") for each in law.parameters})
+
+
+def parameter_words(look: Look, name: str, descriptions: Mapping[str, str]) -> str:
+    """Such as "Rate of ageing b". `descriptions` has an entry for each of the law's parameters."""
     from matplotlib import rcParams
 
-    law = shown.fit.law
-    words = law.descriptions.get(name, "") if name in law.parameters else "Dispersion"
+    words = descriptions.get(name, "Dispersion")
     # Among the components of a mixture, sigma2 is the second one's spread.
-    plain = rcParams["text.usetex"] or (name == "sigma2" and "sigma1" in law.parameters)
+    plain = rcParams["text.usetex"] or (name == "sigma2" and "sigma1" in descriptions)
     symbol = name if plain else _LETTERS.get(name, name)
     return look.word(name, words if words.endswith(f" {name}") else f"{words} {symbol}".strip())
 
 
 def quantity_label(shown: Selection, look: Look, quantity: Any, age: float | None, options: Mapping[str, Any]) -> str:
-    """Such as "Life expectancy at 65 (years)". `age` is given if the figure shows that one alone."""
     if callable(quantity):
-        name = getattr(quantity, "__name__", "<lambda>")
-        return look.word(name, ("Value" if name == "<lambda>" else as_words(name)) + _at(age))
+        return _function_words(look, getattr(quantity, "__name__", "<lambda>"), age)
+    title = f"Share of the {whose_shares(shown.fit.law)}" if quantity == "component_share" else None
+    return quantity_words(look, quantity, age, options, shown.unit, title)
+
+
+def _function_words(look: Look, name: str, age: float | None) -> str:
+    return look.word(name, ("Value" if name == "<lambda>" else as_words(name)) + _at(age))
+
+
+def quantity_words(
+    look: Look, quantity: str, age: float | None, options: Mapping[str, Any], unit: str | None, title: str | None = None
+) -> str:
+    """Such as "Life expectancy at 65 (years)". `age` is given if the figure shows that one alone."""
+    if quantity not in KINDS:
+        return _function_words(look, quantity, age)
     kind = KINDS[quantity]
-    words = f"Share of the {whose_shares(shown.fit.law)}" if quantity == "component_share" else kind.title
+    words = title or kind.title
     if kind.unit == "time" and age is not None and np.isfinite(until := np.min(options.get("until", np.inf))):
         words, options = f"{words} between ages {age:g} and {until:g}", {}
     elif kind.unit != "age":
@@ -42,7 +58,7 @@ def quantity_label(shown: Selection, look: Look, quantity: Any, age: float | Non
     for name, text in _TERMS.items():
         if (value := options.get(name)) is not None and np.ndim(value) == 0 and (name, value) not in _USUAL:
             words += text.format(100 * value if name == "interest" else value)
-    return look.word(quantity, shown.with_unit(words, kind.unit))
+    return look.word(quantity, with_unit(words, kind.unit, unit))
 
 
 def _at(age: float | None) -> str:

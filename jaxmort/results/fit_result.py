@@ -9,16 +9,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmort import student
-from jaxmort.checks import confidence_level, one_of
+from jaxmort.checks import one_of
 from jaxmort.collector import loading
 from jaxmort.data.container import Data
 from jaxmort.data.keys import key_names, product_index
 from jaxmort.data.records import Records
 from jaxmort.display import Report, Table
-from jaxmort.engine.status import NAMES
 from jaxmort.errors import InputError
 from jaxmort.inference import covariance as covariances
-from jaxmort.inference import design_effects, explained, queries
+from jaxmort.inference import design_effects, explained
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.profile import profile_limits
 from jaxmort.inference.solved import Solved
@@ -326,19 +325,7 @@ class Fit(Picklable):
         Beyond six fits it shows how each figure is spread over them. It prints as text, and shows as tables in a
         notebook. The figures themselves are in `interval()`, `coef` and `stats`.
         """
-        solved, how = self.solved, f"with {100 * confidence_level(level):g}% intervals"
-        if solved.problem.terms.names:
-            what, estimates = "Coefficients on the scales of their links", self.coef
-            limits = None if summaries.is_brief(solved) else self.interval("coef", level=level)
-        else:
-            what, limits = "Parameters", self.interval(level=level)
-            estimates = limits[["estimate"]].assign(se=self.se.to_numpy().ravel())
-        if limits is not None:
-            estimates = estimates.assign(lower=limits["lower"].to_numpy(), upper=limits["upper"].to_numpy())
-        lines = [*self._heading(), f"covariance: {solved.own_kind}"]
-        lines[1:1] = [self.law.formula] if self.law.formula else []
-        tables = [summaries.of_estimates(solved, estimates, what, how), *self._variation()]
-        return Report(lines, [*tables, *summaries.of_stats(solved, self.stats)], spaced=True)
+        return summaries.of_fit(self, level)
 
     def plot(self, kind: QuantityName | None = None, **options: Any) -> Any:
         """Draw a figure with matplotlib. It returns the axes, or an array of them for panels; both have a `figure`.
@@ -376,35 +363,14 @@ class Fit(Picklable):
     def __len__(self) -> int:
         return len(self.stats)
 
-    def _heading(self) -> list[str]:
-        problem = self.solved.problem
-        ages, widths = queries.fitted_cells(problem)
-        span = f"{ages[0]:g}-{ages[-1]:g}{'+' if np.isinf(widths[-1]) else ''}"
-        origin = f", origin {problem.options.origin:g}" if problem.options.origin else ""
-        endings = ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(self.solved.status)) if count)
-        lines = [
-            f"Fit of {self.law.name} by {problem.loss_name}, ages {span}{origin}",
-            f"{len(self):,} fit{'s' * (len(self) > 1)}: {endings}",
-        ]
-        if left_out := problem.left_out.sum():
-            what = "cells that the loss cannot use" if problem.loss else "records with no time at risk"
-            lines.append(f"left out: {left_out:,} {what}")
-        if flagged := self.solved.undetermined.any(axis=1).sum():
-            lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
-        return lines
-
-    def _variation(self) -> list[Table]:
-        if not isinstance(self.solved, Pooled):
-            return []
-        grouping = self.solved.grouping
-        return [Table(f"variation over {grouping.key} ({len(grouping.index):,} populations)", self.variation, 3, 12, 8)]
-
     def _report(self) -> Report:
         problem = self.solved.problem
         table = self.coef if problem.terms.names else self.params
         if problem.terms.names and not key_names(problem.index):
             table = table.droplevel(0)
-        return Report(self._heading(), [Table("", table), *self._variation()])
+        return Report(
+            summaries.heading(self.solved, self.law.name), [Table("", table), *summaries.of_variation(self.solved)]
+        )
 
     def __repr__(self) -> str:
         return self._report().text()

@@ -1,5 +1,6 @@
 """Contrasts and decompositions of a fit as tables."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,8 @@ import pandas as pd
 
 from jaxmort import student
 from jaxmort.checks import confidence_level, one_of
-from jaxmort.data.difference_table import difference_table
-from jaxmort.data.records import Records
+from jaxmort.data.difference_table import About, difference_table
+from jaxmort.data.time_scale import unit_of
 from jaxmort.inference.contrasts import SCALES, Contrast, compared
 from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.horiuchi import Decomposition
@@ -28,14 +29,21 @@ def decomposition(
     return Decomposition(compared(solved, quantity, ages, between, options), path)
 
 
-def table(gap: Gap, columns: dict[str, np.ndarray], level: float) -> pd.DataFrame:
-    """The labelled table of arrays by pair and entry."""
-    data = gap.compared.solved.problem.data
-    shows = "parameter" if isinstance(gap, Decomposition) else "ratio" if gap.is_ratio else "difference"
-    about = {"level": float(level), "unit": data.unit if isinstance(data, Records) else None}
-    return difference_table(
-        gap.compared.pairs, gap.query.labels, columns, quantity=gap.query.name, shows=shows, **about
+def table(gap: Gap, columns: dict[str, np.ndarray], level: float, method: str) -> pd.DataFrame:
+    """The labelled table of arrays by pair and entry. `method` is that of the intervals, in words."""
+    compared = gap.compared
+    problem, law = compared.solved.problem, compared.solved.problem.law
+    about = About(
+        quantity=gap.query.name,
+        shows="parameter" if isinstance(gap, Decomposition) else "ratio" if gap.is_ratio else "difference",
+        sides=compared.pairs.sides,
+        intervals=f"{100 * level:g}% {method} intervals",
+        unit=unit_of(problem.data, problem.shared["year"]),
+        options={name: float(value) for name, value in compared.options.items() if isinstance(value, Real)},
+        parameters={name: law.descriptions.get(name, "") for name in law.parameters},
+        law=law.title,
     )
+    return difference_table(compared.pairs, gap.query.labels, columns, about)
 
 
 def by_delta_method(gap: Gap, kind: str, level: float, test: bool = False) -> pd.DataFrame:
@@ -49,4 +57,4 @@ def by_delta_method(gap: Gap, kind: str, level: float, test: bool = False) -> pd
             is_ratio = isinstance(gap, Contrast) and gap.is_ratio
             columns["se"] = se * estimate if is_ratio else se
             columns["p_value"] = student.p_values((np.log(estimate) if is_ratio else estimate) / se, freedom)
-    return table(gap, columns, level)
+    return table(gap, columns, level, "delta" if kind == "model" else f"delta {kind}")

@@ -1,13 +1,21 @@
-"""The tables of `fit.summary()`: in full for a few fits, and as their spread for many."""
+"""What a fit says of itself: in full for a few fits, and as their spread for many."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmort.checks import confidence_level
 from jaxmort.data.keys import key_names
-from jaxmort.display import Table
+from jaxmort.display import Report, Table
+from jaxmort.engine.status import NAMES
+from jaxmort.inference.pooled import Pooled
+from jaxmort.inference.queries import fitted_cells
 from jaxmort.inference.solved import Solved
+from jaxmort.remedies import feature
+
+if TYPE_CHECKING:
+    from jaxmort.results.fit_result import Fit
 
 _FEW_FITS = 6
 _FEW_ROWS = 60  # of the coefficients of one joint fit
@@ -28,7 +36,32 @@ def _without_unkeyed(table: pd.DataFrame, solved: Solved) -> pd.DataFrame:
     return table.droplevel(0) if table.index.nlevels > 1 else table.set_axis([""])
 
 
-def is_brief(solved: Solved) -> bool:
+def heading(solved: Solved, name: str) -> list[str]:
+    problem = solved.problem
+    ages, widths = fitted_cells(problem)
+    span = f"{ages[0]:g}-{ages[-1]:g}{'+' if np.isinf(widths[-1]) else ''}"
+    origin = f", origin {problem.options.origin:g}" if problem.options.origin else ""
+    endings = ", ".join(f"{count:,} {name}" for name, count in zip(NAMES, np.bincount(solved.status)) if count)
+    lines = [
+        f"Fit of {name} by {problem.loss_name}, ages {span}{origin}",
+        f"{len(solved.status):,} fit{'s' * (len(solved.status) > 1)}: {endings}",
+    ]
+    if left_out := problem.left_out.sum():
+        what = "cells that the loss cannot use" if problem.loss else "records with no time at risk"
+        lines.append(f"left out: {left_out:,} {what}")
+    if flagged := solved.undetermined.any(axis=1).sum():
+        lines.append(f"undetermined parameters in {flagged:,}; see that column of " + feature("fit.stats"))
+    return lines
+
+
+def of_variation(solved: Solved) -> list[Table]:
+    if not isinstance(solved, Pooled):
+        return []
+    grouping = solved.grouping
+    return [Table(f"variation over {grouping.key} ({len(grouping.index):,} populations)", solved.variation(), 3, 12, 8)]
+
+
+def _are_many(solved: Solved) -> bool:
     """Whether the fits are too many to be shown one by one."""
     return len(solved.status) > _FEW_FITS
 
@@ -36,7 +69,7 @@ def is_brief(solved: Solved) -> bool:
 def of_estimates(solved: Solved, estimates: pd.DataFrame, what: str, how: str) -> Table:
     """From a table with a row for each fit and parameter or coefficient, and among its columns `estimate` and `se`."""
     count, converged = len(solved.status), solved.converged
-    if not is_brief(solved):
+    if not _are_many(solved):
         return Table(f"{what}, {how}", _without_unkeyed(estimates, solved), max_rows=_FEW_ROWS)
     labels = estimates.index[: len(estimates) // count].droplevel(list(range(solved.problem.index.nlevels)))
 
@@ -50,7 +83,7 @@ def of_estimates(solved: Solved, estimates: pd.DataFrame, what: str, how: str) -
 def of_stats(solved: Solved, stats: pd.DataFrame) -> list[Table]:
     """How well the fits fit, and which need a look."""
     figures: Any = stats.drop(columns=_NOT_SHOWN).dropna(axis=1, how="all")
-    if is_brief(solved):
+    if _are_many(solved):
         tables = [Table("Goodness of fit", _spread(figures[solved.converged]), max_rows=_FEW_ROWS)]
     else:
         tables = [Table("Goodness of fit", _without_unkeyed(figures, solved))]
@@ -62,3 +95,22 @@ def of_stats(solved: Solved, stats: pd.DataFrame) -> list[Table]:
         some = f", the first {_FAILURES_SHOWN} of {len(worst):,}" if len(worst) > _FAILURES_SHOWN else ""
         tables.append(Table(f"Fits to look at{some}", _without_unkeyed(worst.head(_FAILURES_SHOWN), solved)))
     return tables
+
+
+def of_fit(fit: "Fit", level: float) -> Report:
+    """See `Fit.summary`."""
+    solved, how = fit.solved, f"with {100 * confidence_level(level):g}% intervals"
+    if solved.problem.terms.names:
+        what, estimates, limits = (
+            "Coefficients on the scales of their links",
+            fit.coef,
+            fit.interval("coef", level=level),
+        )
+        estimates = estimates.assign(lower=limits["lower"], upper=limits["upper"])
+    else:
+        what, estimates = "Parameters", fit.interval(level=level)
+        estimates.insert(1, "se", fit.se.to_numpy().ravel())
+    title, *others = heading(solved, fit.law.name)
+    lines = [title, *filter(None, [fit.law.formula]), *others, f"covariance: {solved.own_kind}"]
+    tables = [of_estimates(solved, estimates, what, how), *of_variation(solved), *of_stats(solved, fit.stats)]
+    return Report(lines, tables, spaced=True)

@@ -2,6 +2,7 @@
 
 import io
 import shlex
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -51,6 +52,8 @@ def test_life_tables_with_intervals_and_between_labels_with_commas(denmark, caps
     cells.replace({"female": "Korea, South", "male": "Korea, North"}).to_csv("two.csv", index=False)
     parts = printed("lifetable two.csv --between 'country=Korea, South,Korea, North' --at 5,65", capsys)
     assert_allclose(parts[LIMITS], jm.decompose(data, between={"sex": ("female", "male")}, ages=[5, 65]))
+    assert main(shlex.split(f"{TABLE} --between sex=female,male --plot --out parts")) == 0
+    assert Path("parts/decomposition.png").stat().st_size > 10_000
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from jaxmort.cli.figures import saved_figure
 from jaxmort.cli.flags import Between, Experience, Model, Output, Running, Source, Uncertainty, given
 from jaxmort.cli.folder import Folder
 from jaxmort.cli.wording import in_flags
-from jaxmort.data.difference_table import heading
+from jaxmort.data.difference_table import About
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.plots import kinds
@@ -28,7 +28,7 @@ TABLES = (
     *("variation", "expected", "tests", "standard_expected", "standard_tests"),
     *differences.TABLES,
 )
-FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in kinds.KINDS)]
+FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in (*kinds.KINDS, *differences.TABLES))]
 _WITHOUT_BANDS = ("residuals", "residual_surface")
 _FEW = 12  # rows that a summary shows in full
 
@@ -74,7 +74,7 @@ def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables
         parts.append(f"{estimates.heading('Predictions')}\n{preview(tables['predictions'])}")
     for name in differences.TABLES:
         if name in tables:
-            parts.append(f"{estimates.heading(heading(tables[name]))}\n{preview(tables[name])}")
+            parts.append(f"{estimates.heading(About.of(tables[name]).heading)}\n{preview(tables[name])}")
     for name, words in (("tests", "the fit"), ("standard_tests", "the standard")):
         if name in tables:
             counting = ["signs_adjusted_p", "runs_adjusted_p"] if name == "tests" else ["signs_p", "runs_p"]
@@ -146,6 +146,8 @@ def report(
                 bootstrap.save(scratch / "bootstrap.npz")
             if plot:
                 _draw(fit, bootstrap or fit, estimates, scratch)
+                for name, (first, *_) in gaps.items():
+                    saved_figure(first.plot, scratch / f"{name}.png")
         summary += f"\n\n{folder.receipt()}"
     console.show(summary)
     return 0 if some else console.fail("no fit converged", 1)

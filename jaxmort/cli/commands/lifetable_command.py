@@ -7,9 +7,10 @@ import pandas as pd
 
 from jaxmort.cli import console, inputs, notation
 from jaxmort.cli.csv_output import preview, write_csv
+from jaxmort.cli.figures import saved_figure
 from jaxmort.cli.flags import Model, Output, Running, Source, given
 from jaxmort.cli.folder import Folder
-from jaxmort.data.difference_table import heading
+from jaxmort.data.difference_table import About
 from jaxmort.data.records import Records
 from jaxmort.errors import InputError, OverdispersionWarning
 from jaxmort.lifetables.arriaga import decompose
@@ -41,7 +42,7 @@ def _graduated(
 
 def _overview(name: str, table: pd.DataFrame) -> str:
     if name == "decomposition":
-        return f"Life expectancy. {heading(table)}\n{preview(table)}"
+        return f"Life expectancy. {About.of(table).heading}\n{preview(table)}"
     shown = [*table.columns[: table.columns.get_loc("width")], *table.columns[table.columns.get_loc("ex") :]]
     return f"Life expectancy at the first age\n{preview(table.loc[table['age'] == table['age'].min(), shown])}"
 
@@ -60,9 +61,12 @@ def run(
     level: float | None,
     covariance: str | None,
     between: list[str] | None,
+    plot: bool,
 ) -> int:
+    if plot and not (between and output.out):
+        raise InputError("--plot draws the parts of a difference to a file, so it needs --between and --out DIR")
     name = "decomposition" if between else "lifetable"
-    folder = Folder.of(output, source, [name])
+    folder = Folder.of(output, source, [name], [f"{name}.png"] * plot)
     ages = None if at is None else notation.numbers("--at", at)
     if law is None:
         idle = given(model) + [flag for flag in given(running) if flag in ("--checkpoint", "--scheduler")]
@@ -79,6 +83,8 @@ def run(
     if folder is None:
         write_csv(table, console.data_stream())
     else:
-        folder.write({name: table})
+        with folder.writing({name: table}) as scratch:
+            if plot:
+                saved_figure(table.plot, scratch / f"{name}.png")
         console.show(f"{_overview(name, table)}\n\n{folder.receipt()}")
     return console.fail("no population has a table", 1) if table["estimate" if between else "qx"].isna().all() else 0
