@@ -28,6 +28,7 @@ nav:
       - Simulation: simulation.md
   - Results:
       - Uncertainty: uncertainty.md
+      - Differences: differences.md
       - Plots: plots.md
       - Graduation: graduation.md
   - Running:

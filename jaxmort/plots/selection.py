@@ -17,6 +17,7 @@ from jaxmort.data.time_scale import is_time, unit_of
 from jaxmort.errors import quietly
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
+from jaxmort.results.summaries import interval_words
 
 UNITS = "years", "months", "weeks", "days", "hours"
 
@@ -204,8 +205,5 @@ class Selection:
     def band_notes(self, level: float | None, method: str | None) -> list[str]:
         if level is None or not self.fit.solved.problem.size or not self.converged.any():
             return []
-        words = [method.replace("_", "-")] if method else [] if self.bootstrap else ["delta"]
         kind = self.bootstrap.kind if self.bootstrap else self.fit.solved.own_kind
-        words += [kind] * (kind in ("residual", "wild")) + ["bootstrap"] * bool(self.bootstrap)
-        errors = {"quasi": ", scaled by the dispersion", "sandwich": " from sandwich errors"}.get(kind, "")
-        return [" ".join([f"{100 * level:g}%", *words, "intervals"]) + errors]
+        return [interval_words(level, method, kind, from_replicates=bool(self.bootstrap))]

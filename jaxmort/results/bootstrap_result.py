@@ -163,7 +163,8 @@ class Bootstrap(Picklable):
         parts = list(query.chunked(task, values_of, gap.cost * self.replicates, progress))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         _warn_if_lost(query, columns.pop("lost"))
-        return gaps.table(gap, {"estimate": estimate, **columns}, level, method.replace("_", "-") + " bootstrap")
+        words = summaries.interval_words(level, method, self.kind, from_replicates=True)
+        return gaps.table(gap, {"estimate": estimate, **columns}, words)
 
     def summary(self, *, level: float = 0.95) -> Report:
         """As `fit.summary`: the estimates, with the standard deviations and percentile intervals of the replicates."""

@@ -14,6 +14,7 @@ from jaxmort.inference.contrasts import SCALES, Contrast, compared
 from jaxmort.inference.covariance import wald_limits
 from jaxmort.inference.horiuchi import Decomposition
 from jaxmort.inference.solved import Solved
+from jaxmort.results.summaries import interval_words
 
 Gap = Contrast | Decomposition
 
@@ -29,15 +30,15 @@ def decomposition(
     return Decomposition(compared(solved, quantity, ages, between, options), path)
 
 
-def table(gap: Gap, columns: dict[str, np.ndarray], level: float, method: str) -> pd.DataFrame:
-    """The labelled table of arrays by pair and entry. `method` is that of the intervals, in words."""
+def table(gap: Gap, columns: dict[str, np.ndarray], intervals: str) -> pd.DataFrame:
+    """The labelled table of arrays by pair and entry. `intervals` is their kind in words."""
     compared = gap.compared
     problem, law = compared.solved.problem, compared.solved.problem.law
     about = About(
         quantity=gap.query.name,
         shows="parameter" if isinstance(gap, Decomposition) else "ratio" if gap.is_ratio else "difference",
         sides=compared.pairs.sides,
-        intervals=f"{100 * level:g}% {method} intervals",
+        intervals=intervals,
         unit=unit_of(problem.data, problem.shared["year"]),
         options={name: float(value) for name, value in compared.options.items() if isinstance(value, Real)},
         parameters={name: law.descriptions.get(name, "") for name in law.parameters},
@@ -57,4 +58,4 @@ def by_delta_method(gap: Gap, kind: str, level: float, test: bool = False) -> pd
             is_ratio = isinstance(gap, Contrast) and gap.is_ratio
             columns["se"] = se * estimate if is_ratio else se
             columns["p_value"] = student.p_values((np.log(estimate) if is_ratio else estimate) / se, freedom)
-    return table(gap, columns, level, "delta" if kind == "model" else f"delta {kind}")
+    return table(gap, columns, interval_words(level, None, kind, from_replicates=False))

@@ -36,6 +36,14 @@ def _without_unkeyed(table: pd.DataFrame, solved: Solved) -> pd.DataFrame:
     return table.droplevel(0) if table.index.nlevels > 1 else table.set_axis([""])
 
 
+def interval_words(level: float, method: str | None, kind: str, *, from_replicates: bool) -> str:
+    """Such as `95% delta intervals`. `kind` is that of the covariance, or of the bootstrap."""
+    words = [method.replace("_", "-")] if method else [] if from_replicates else ["delta"]
+    words += [kind] * (kind in ("residual", "wild")) + ["bootstrap"] * from_replicates
+    errors = {"quasi": ", scaled by the dispersion", "sandwich": " from sandwich errors"}.get(kind, "")
+    return " ".join([f"{100 * level:g}%", *words, "intervals"]) + errors
+
+
 def heading(solved: Solved, name: str) -> list[str]:
     problem = solved.problem
     ages, widths = fitted_cells(problem)

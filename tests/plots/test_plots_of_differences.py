@@ -37,7 +37,10 @@ def test_a_contrast_runs_over_time_or_by_age(fit):
     for ax in (ratio.plot(year=2012), ratio.loc[2012].plot()):
         assert (ax.get_xlabel(), ax.get_ylabel()) == ("Age (years)", "Ratio")
         assert_allclose(ax.lines[0].get_ydata(), ratio["estimate"][2012])
-    assert [ax.get_ylabel() for ax in fit.contrast(between=SEXES).plot()] == ["Level of mortality a", "Rate of ageing b"]
+    assert [ax.get_ylabel() for ax in fit.contrast(between=SEXES).plot()] == [
+        "Level of mortality a",
+        "Rate of ageing b",
+    ]
     with pytest.raises(jm.InputError, match="did you mean 'year'"):
         gap.plot(yeer=2012)
 
