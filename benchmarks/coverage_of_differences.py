@@ -50,9 +50,8 @@ def pairs():
     for covariance, (exposure, varied) in means.items():
         fit = fitted(keys, exposure, rng.poisson(varied(exposure * np.tile(true_rates, PAIRS))), covariance=covariance)
         whole = share(fit.contrast("life_expectancy", between=SEXES), expectancy(*WOMEN) - expectancy(*MEN))
-        print(
-            f"separate, {covariance}: {whole:.1%}; parts {share(fit.decompose(between=SEXES), np.tile(parts, PAIRS)):.1%}"
-        )
+        of_parts = share(fit.decompose(between=SEXES), np.tile(parts, PAIRS))
+        print(f"separate, {covariance}: {whole:.1%}; parts {of_parts:.1%}")
     levels, slope = np.array([WOMEN[0], MEN[0]]), MEN[1]
     fit = fitted(keys, 200, rng.poisson(200 * np.tile(rates(levels, slope), PAIRS)), formulas={"a": "sex"})
     print(f"joint: {share(fit.contrast('life_expectancy', between=SEXES), -np.diff(expectancy(levels, slope))):.1%}")

@@ -29,7 +29,7 @@ from jaxmort.problems.options import Options
 from jaxmort.problems.overdispersion import dispersion, is_overdispersed
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
-from jaxmort.remedies import option
+from jaxmort.remedies import feature, option
 
 PARAMETERS = pd.Index(["shape", "scale", "mean", "sigma2"], name="parameter")
 _TASK_SLOPES, _MOST_IN_TASK = 2**21, 16  # derivatives and replicates that one task holds
@@ -199,6 +199,12 @@ class CohortSolved(Solved):
 
     def share_estimates(self, first: Populations, second: Populations) -> np.ndarray:
         return np.ones(len(first.fit), bool)
+
+    def check_decomposable(self) -> None:
+        raise InputError(
+            "cohorts differ in the years that they lived through as well as in their parameters, so the parts would "
+            "not add up; use " + feature("fit.contrast") + ", or " + feature("jm.decompose") + " by age"
+        )
 
     def variances_of_sum(self, kind: str, *terms: Slopes) -> np.ndarray:
         covariance = reduce(Bordered.beside, (self.bordered(kind).take(term.populations.fit) for term in terms))

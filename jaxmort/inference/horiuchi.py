@@ -20,7 +20,6 @@ from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.inference import standard_noise
-from jaxmort.inference.cohort_solved import CohortSolved
 from jaxmort.inference.contrasts import Compared, Errors, errors_of_pairs
 from jaxmort.inference.populations import Slopes
 from jaxmort.inference.quantities import Curve, Custom, gradients_of, values_of
@@ -89,11 +88,7 @@ class Decomposition:
     def __init__(self, compared: Compared, path: str) -> None:
         solved, first = compared.solved, compared.first
         problem, quantity = solved.problem, first.quantity
-        if isinstance(solved, CohortSolved):
-            raise InputError(
-                "cohorts differ in the years that they lived through as well as in their parameters, so the parts "
-                "would not add up; use " + feature("fit.contrast") + ", or " + feature("jm.decompose") + " by age"
-            )
+        solved.check_decomposable()
         if not isinstance(quantity, Curve | Custom):
             raise InputError(
                 "only a quantity such as 'life_expectancy' can be split by parameter; to compare the parameters "

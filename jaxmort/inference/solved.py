@@ -172,6 +172,9 @@ class Solved:
     def check_comparable(self, first: Populations, second: Populations) -> None:
         """Refuse pairs of populations whose joint error is not known."""
 
+    def check_decomposable(self) -> None:
+        """Refuse a model whose populations differ in more than their parameters."""
+
     def variances_of_sum(self, kind: str, *terms: Slopes) -> np.ndarray:
         """By row and entry, of a sum over one population or two, which must `share_estimates`."""
         fit = terms[0].populations.fit

@@ -128,7 +128,7 @@ def decompose(
     parts = _parts(tables.take(pairs.first), tables.take(pairs.second))
     columns = {"estimate": parts}
     if critical is not None:
-        reach = critical * _errors(chiang.Noise.of(data, m, q, a, notes, at_least_one=True), starts, pairs)
+        reach = critical * _errors(chiang.Noise.of(data, m, q, a, notes, starts), starts, pairs)
         columns |= {"lower": parts - reach, "upper": parts + reach}
     notes.warn()
     labels = pd.Index(first_ages if (first_ages % 1).any() else first_ages.astype(np.int64), name="age")

@@ -17,7 +17,7 @@ from jaxmort.lifetables.notes import Notes
 from jaxmort.quadrature import expectancies, if_reached
 from jaxmort.remedies import option
 
-_FEW_DEATHS = 10  # in a whole table; down to so many, a 95% interval for e(0) covers 93% or more
+_FEW_DEATHS = 10  # in a whole table; down to so many, a 95% interval for e(0) covers 92% or more
 
 
 def has_errors(data: Data, method: str) -> bool:
@@ -48,6 +48,12 @@ def _nearest_deaths(deaths: np.ndarray) -> np.ndarray:
     return np.where(found > 0, found, 1)
 
 
+def _in_group(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """For each cell, the sum over the cells of its group."""
+    group = np.cumsum(starts | (np.arange(starts.shape[1]) == 0)) - 1
+    return np.bincount(group, np.nan_to_num(values).ravel())[group].reshape(values.shape)
+
+
 class Noise(NamedTuple):
     """A life table's cells, and how one standard error in each changes it.
 
@@ -65,9 +71,9 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(
-        cls, data: Data, m: np.ndarray, q: np.ndarray, a: np.ndarray, notes: Notes, *, at_least_one: bool = False
+        cls, data: Data, m: np.ndarray, q: np.ndarray, a: np.ndarray, notes: Notes, starts: np.ndarray | None = None
     ) -> "Noise":
-        """A cell without deaths has no error, or under `at_least_one` that of one death.
+        """A cell without deaths has no error. But if `starts` marks groups of cells, each has at least one death's.
 
         A rate that had to be assumed is taken to be as precise as the last that was observed before it.
         """
@@ -85,9 +91,11 @@ class Noise(NamedTuple):
         )
 
         error = q * np.sqrt((1 - q) / deaths)
-        if at_least_one:
+        if starts is not None:
+            exposure = data.values["exposure"]
             with np.errstate(all="ignore"):
-                error = np.where(q == 0, np.minimum(width / data.values["exposure"], 1 / 2), error)
+                share_of_one = np.minimum(width / np.sqrt(exposure * _in_group(exposure, starts)), 1 / 2)
+            error = np.where((q == 0) & (_in_group(counted, starts) == 0), share_of_one, error)
         lived, whole = years_in_cells(q, a, width), tail | (q == 1)  # where all die, the years lived are 1/m
         more_lived = np.where(whole, lived / np.sqrt(deaths), (np.where(whole, 0, width) - a) * error)
         return cls(lived, 1 - q, more_lived, np.where(whole, 0, error), tail)

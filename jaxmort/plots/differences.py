@@ -183,7 +183,7 @@ def _bars(shown: _Shown, part: str) -> Any:
             totals.append(found.value.sum())
         ax.axhline(0, color=canvas.GREY, linewidth=0.8)
         if not on_scale:
-            upright = part == "age" and len(names) * (1 + (len(sheet.panels) > 1)) > 10
+            upright = part == "age" and len(names) * sheet.shape[1] > 12
             texts = [text if "$" in text else fill(text, 14) for text in names.values()]
             ax.set_xticks(range(len(names)), texts, rotation=90 if upright else 0)
             ax.grid(False, axis="x")

@@ -103,3 +103,11 @@ def test_tables_with_different_groups_meet_at_their_common_ages(abridged, women_
     found = jm.decompose(data, between=SEXES)["estimate"][2012]
     assert found.index.tolist() == GROUPS
     assert_allclose(found.sum(), -np.diff(jm.life_table(data).query("age == 0")["ex"]))
+
+
+def test_a_group_without_deaths_has_the_error_of_one():
+    cells = pd.DataFrame({"age": [5, 6, 7, 8, 9], "width": [1, 1, 1, 1, np.inf], "deaths": [0, 0, 0, 0, 100]})
+    twins = pd.concat(cells.assign(town=town, exposure=1000.0) for town in "xy")
+    young = jm.decompose(twins, between={"town": ("x", "y")}, ages=[5, 9]).loc[5]
+    years_lost = 10 + np.array([3.5, 2.5, 1.5, 0.5])
+    assert_allclose(young["upper"], Z * np.sqrt(2 * np.mean(years_lost**2)) / 1000)
