@@ -7,7 +7,8 @@ BYTECODE := $(BIN)/python -m compileall -q jaxmort
 .PHONY: docs figures demo test lint
 
 demo: .venv/installed
-	$(BIN)/jaxmort fit gamma_gompertz_makeham --example denmark --ages 30-99 --bootstrap 200 --plot --out demo --force
+	$(BIN)/jaxmort fit kannisto_makeham --example denmark --ages 65-97 --origin 80 --covariance quasi \
+		--predict life_expectancy=65 --between sex=female,male --decompose --plot --out demo --force
 
 test: .venv/installed-for-tests
 	$(PYTEST)

@@ -13,6 +13,7 @@ hooks: [docs/tools/site_hooks.py]
 nav:
   - Home: index.md
   - Tutorials:
+      - For demographers: populations.md
       - For actuaries: experience.md
       - For biologists: lifespans.md
   - Data:
