@@ -91,7 +91,7 @@ plugins:
               warn_missing_types: false
               warn_unknown_params: false  # arguments that mean the same share an entry
             docstring_section_style: list
-            extensions: [docs/tools/shared_entries.py]
+            extensions: [docs/tools/docstring_style.py]
             filters: ["!^_"]
             line_length: 88
             members_order: source

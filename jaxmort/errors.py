@@ -14,7 +14,7 @@ _GATHERED: ContextVar[tuple[type[Warning], list[str]] | None] = ContextVar("gath
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message names the cause and a remedy: see `remedies`."""
+    """The data or an option cannot be used. It is a `ValueError` whose message names the cause and a remedy."""
 
 
 class DataWarning(UserWarning):

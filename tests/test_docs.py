@@ -1,11 +1,11 @@
 """The examples of the manual run, and the manual's tables match the code."""
 
-import os
+import contextlib
+import io
 import re
 import shlex
-import subprocess
-import sys
 import tomllib
+import warnings
 
 import numpy as np
 import page_examples
@@ -13,13 +13,31 @@ import pytest
 from page_examples import PAGES, ROOT
 
 import jaxmort as jm
+from jaxmort.cli.app import main
 
-WITH_OWN_TESTS = ("jax.md",)
+WITH_OWN_TESTS = ("README.md", "jax.md")
 
 
 def blocks(page, *languages):
     pattern = rf"^```(?:{'|'.join(languages)})\n(.*?)^```"
     return re.findall(pattern, page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def _workplace():
+    with page_examples.workplace():
+        yield
+
+
+def commands(script):
+    return [shlex.split(line)[1:] for line in script.replace("\\\n", " ").splitlines() if line.startswith("jaxmort ")]
+
+
+def run_command(arguments):
+    """Run a command, and give its warnings. Its figures are slow to draw, and have tests of their own."""
+    with contextlib.redirect_stderr(io.StringIO()) as told, warnings.catch_warnings(action="always"):
+        assert main([argument for argument in arguments if argument != "--plot"]) == 0, told.getvalue()
+    return told.getvalue()
 
 
 def checked(page):
@@ -37,11 +55,13 @@ def checked(page):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page.name not in WITH_OWN_TESTS],
+    [page for page in PAGES if blocks(page, "python", "sh") and page.name not in WITH_OWN_TESTS],
     ids=lambda page: page.name,
 )
-def test_python_examples_run_and_print_what_is_shown(page):
-    assert checked(page)["jm"] is jm
+def test_examples_run_and_print_what_is_shown(page):
+    checked(page)
+    for command in commands("".join(blocks(page, "sh"))):
+        assert run_command(command) == ""
 
 
 @pytest.mark.parametrize(
@@ -63,16 +83,25 @@ def test_numpyros_posterior_agrees_with_the_fit():
     assert np.quantile(recipe["e65"], [0.025, 0.975]) == pytest.approx([e65["lower"], e65["upper"]], abs=0.02)
 
 
-def test_command_line_examples_run(tmp_path):
-    text = "".join(blocks(ROOT / "docs" / "command-line.md", "sh", "console")).replace("\\\n", " ")
-    commands = [shlex.split(line, comments=True) for line in text.splitlines() if line.startswith("jaxmort ")]
-    assert commands
-    for command in commands:
-        environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache")}
-        done = subprocess.run(
-            [sys.executable, "-m", *command], cwd=tmp_path, env=environment, capture_output=True, text=True
-        )
-        assert done.returncode == 0, (command, done.stderr)
+def test_the_readme_and_the_demo_show_a_law_that_fits(denmark):
+    fit = checked(ROOT / "README.md")["fit"]  # a warning would differ from the output that it shows
+    assert fit.stats["converged"].all()
+    assert (fit.params == 0).mean().max() < 0.05
+
+    # Bands: the part of the residuals that an age has in all years. Chance gives its root mean square 39^-½ = 0.16.
+    bands = fit.residuals().groupby("sex").mean()
+    assert np.sqrt((bands**2).mean(axis=1)).max() < 0.4
+    assert bands.abs().max(axis=None) < 1
+    assert fit.stats["dispersion"].median() < 1.25
+
+    e65 = fit.interval("life_expectancy", ages=[65])
+    observed = jm.life_table(denmark).set_index(["sex", "year", "age"]).loc[e65.index, "ex"]
+    assert observed.between(e65["lower"], e65["upper"]).all()
+    assert (observed - e65["estimate"]).abs().max() < 0.03
+
+    (demo,) = commands((ROOT / "Makefile").read_text(encoding="utf-8").replace("\t$(BIN)/", ""))
+    assert run_command(demo) == ""
+    np.testing.assert_allclose(jm.load("demo/fit.npz").params, fit.params)
 
 
 def test_links_lead_somewhere():

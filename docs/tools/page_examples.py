@@ -46,15 +46,20 @@ def _print_warning(message, category, *_):
         print(f"{category.__name__}: {message}")
 
 
-def run(page):
-    """Run a page's blocks in turn, in a copy of `docs/examples`. Gives the examples and their variables."""
-    examples, variables = [], {}
+@contextlib.contextmanager
+def workplace():
+    """Work in a copy of `docs/examples`."""
     with (
         tempfile.TemporaryDirectory() as scratch,
         contextlib.chdir(shutil.copytree(ROOT / "docs" / "examples", Path(scratch) / "examples")),
-        pd.option_context(*TERMINAL),
-        warnings.catch_warnings(action="always"),
     ):
+        yield
+
+
+def run(page):
+    """Run a page's blocks in turn. Gives the examples and their variables."""
+    examples, variables = [], {}
+    with pd.option_context(*TERMINAL), warnings.catch_warnings(action="always"):
         warnings.showwarning = _print_warning
         for match in EXAMPLE.finditer(page.read_text(encoding="utf-8")):
             with contextlib.redirect_stdout(io.StringIO()) as printed:
@@ -81,7 +86,9 @@ def rewrite(page):
     text = page.read_text(encoding="utf-8")
     if not any(match["output"] is not None or match["figure"] for match in EXAMPLE.finditer(text)):
         return
-    for match, printed, figure in reversed(run(page)[0]):
+    with workplace():
+        examples, _ = run(page)
+    for match, printed, figure in reversed(examples):
         if match["figure"]:
             figure.savefig(page.parent / match["figure"], dpi=DOTS_PER_INCH)
         if match["output"] is not None:

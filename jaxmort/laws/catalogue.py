@@ -76,6 +76,9 @@ def frailty(law: str | Law, distribution: str = "gamma") -> Law:
 
     `gamma`, `inverse_gaussian` and `lognormal` frailty have mean 1 and variance `sigma2` at x = 0. `positive_stable`
     has the index `nu` and no mean.
+
+    Example:
+        jm.fit(jm.frailty("weibull", "inverse_gaussian"), data, ages=(60, 97))
     """
     return with_frailty(get(law), distribution)
 
@@ -84,6 +87,10 @@ def mixture(laws: str | Law | Sequence[str | Law], count: int | None = None) -> 
     """The law of a population made of groups: `count` that follow one law, or one for each in a list of laws.
 
     Parameters get their component's number. `rho1`, `rho2`, ... are the shares at x = 0; the last group has the rest.
+
+    Example:
+        jm.mixture("gompertz", 3)
+        jm.mixture(["weibull", "gompertz"])
     """
     single = isinstance(laws, str | Law)
     if single != isinstance(count, Integral) or not (single or count is None):

@@ -21,10 +21,12 @@ class Sketch(NamedTuple):
 
     @property
     def youngest(self) -> Array:
+        """The lowest x of the cells in use."""
         return folded(jnp.minimum, jnp.where(self.exposure > 0, self.x, jnp.inf)).min()
 
     @property
     def oldest(self) -> Array:
+        """The highest x of the cells in use."""
         return folded(jnp.maximum, jnp.where(self.exposure > 0, self.x, -jnp.inf)).max()
 
     def age_at(self, fraction: float) -> Array:

@@ -73,8 +73,14 @@ def fit(
         checkpoint: A folder in which finished work is kept, and from which the same call resumes.
         progress: Whether to show a progress bar; by default on a terminal, once the work proves long.
 
+    Returns:
+        The `params`, `se` and `stats` of all populations, with methods to predict, compare and plot.
+
     Raises:
         InputError: If the data or an option cannot be used.
+
+    Example:
+        jm.fit("kannisto_makeham", jm.datasets.denmark(), ages=(65, 97), covariance="quasi")
     """
     given: dict[str, Any] = {"ages": ages, "loss": loss, "origin": origin, "rate": rate, "formulas": formulas, "by": by}
     given |= {"fixed": fixed, "free": free, "bounds": bounds, "start": start, "random": random}
