@@ -79,8 +79,8 @@ def test_numpyros_posterior_agrees_with_the_fit():
     estimate, se = fit.params.iloc[0], fit.se.iloc[0]
     assert ((posterior.mean() - estimate).abs() < 0.15 * se).all()
     assert (posterior.std() / se).between(0.9, 1.1).all()
-    e65 = fit.interval("life_expectancy", ages=[65]).iloc[0]
-    assert np.quantile(recipe["e65"], [0.025, 0.975]) == pytest.approx([e65["lower"], e65["upper"]], abs=0.02)
+    limits = fit.interval("hazard", ages=[90]).iloc[0][["lower", "upper"]].tolist()
+    assert np.quantile(recipe["hazards"], [0.025, 0.975]) == pytest.approx(limits, abs=0.1 * (limits[1] - limits[0]))
 
 
 def test_the_readme_and_the_demo_show_a_law_that_fits(denmark):
