@@ -67,7 +67,7 @@ theme:
   palette:
     primary: blue grey
     accent: deep orange
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.integrate]
 extra_css: [assets/manual.css]
 
 markdown_extensions:
