@@ -68,6 +68,15 @@ class Estimates:
         whole.attrs = tables[0].attrs
         return whole
 
+    def curves(self) -> list[tuple[str, list[float] | None, dict[str, Any]]]:
+        """The requests for a figure of each quantity, with all its ages and components."""
+        found: dict[str, Any] = {}
+        for quantity, ages, options in self.requests:
+            earlier = found[quantity][1] if quantity in found else None
+            terms = {name: value for name, value in options.items() if name != "component"}
+            found[quantity] = quantity, sorted({*(earlier or ()), *(ages or ())}) or None, terms
+        return list(found.values())
+
     def heading(self, what: str) -> str:
         return f"{what}, with {100 * self.level:g}% {self.method.replace('_', '-')} intervals"
 

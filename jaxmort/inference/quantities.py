@@ -163,7 +163,7 @@ KINDS = {
     "hazard_ratio": Kind("Hazard ratio to the standard", _of_age(_hazard_ratio), "log"),
     "aging_rate": Kind("Rate of ageing", _of_age(_aging_rate), lowest=-np.inf, unit="rate"),
     "mean_frailty": Kind("Mean frailty of survivors", _of_age(anatomy.mean_frailty), "log"),
-    "baseline_hazard": Kind("Hazard at frailty 1", _of_age(anatomy.baseline_hazard), "log", unit="rate"),
+    "baseline_hazard": Kind("Baseline hazard", _of_age(anatomy.baseline_hazard), "log", unit="rate"),
     "frailty_cdf": Kind("Cumulative share of survivors", _of_frailty(anatomy.frailty_cdf), "logit", ("frailty",)),
     "frailty_density": Kind("Density among survivors", _of_frailty(anatomy.frailty_density), "log", ("frailty",)),
     "component_hazard": Kind("Hazard", _component(anatomy.component_hazards), "log", ("component",), unit="rate"),

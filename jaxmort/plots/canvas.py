@@ -189,9 +189,10 @@ def plain_ticks(ax: "Axes") -> None:
         if isinstance(formatter := axis.get_major_formatter(), ticker.ScalarFormatter):
             formatter.set_useOffset(False)
             formatter.set_powerlimits((-6, 7))
-        elif axis.get_scale() == "log" and low > 1e-7 and high < 1e9:
-            few = ticker.MaxNLocator(5, steps=[1, 2, 5, 10]) if high < 5 * low else ticker.LogLocator(subs=(1, 2, 5))
-            axis.set_major_locator(few if high < 100 * low else ticker.LogLocator(numticks=9))
+        elif axis.get_scale() == "log" and low > 1e-5 and high < 1e9:
+            steps = (1,) if high > 100 * low else (1, 2, 5) if high > 12 * low else (1, 2, 3, 5)
+            even = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
+            axis.set_major_locator(even if high < 4 * low else ticker.LogLocator(subs=steps, numticks=15))
             axis.set_major_formatter(ticker.FuncFormatter(_decimal))
             axis.set_minor_locator(ticker.NullLocator())
 

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmort.plots import canvas
 from jaxmort.plots.palette import codes
 from jaxmort.plots.selection import Estimates
-from jaxmort.plots.sheet import Sheet
+from jaxmort.plots.sheet import Room, Sheet
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 _MOST_NAMED_ROWS = 60
 _UNSORTED_ROWS = 4  # so few are read at a glance, and their own order may mean something
 _ROW_HEIGHT = 0.19  # inches
+_LETTER = 0.07  # inches
 _MARKED_POINTS = 20  # a line through fewer shows where they are
 _SIDE_BY_SIDE = 3  # values of a key, such as sex, whose dots share a row
 
@@ -37,9 +38,8 @@ class Measure(NamedTuple):
     may_be_logged: bool = False
     reference: float | None = None
 
-    @property
-    def is_logged(self) -> bool:
-        values = self.estimates.value[np.isfinite(self.estimates.value)]
+    def is_logged(self, rows: Any = slice(None)) -> bool:
+        values = self.estimates.value[rows][np.isfinite(self.estimates.value[rows])]
         return self.may_be_logged and len(values) > 0 and bool(0 < 10 * values.min() < values.max())
 
 
@@ -70,7 +70,7 @@ def lines(
             if measure.observed is not None:
                 canvas.dots(ax, x[own], measure.observed[own], style)
                 style = canvas.unmarked(style)
-            elif len(own) < _MARKED_POINTS:
+            elif len(own) < _MARKED_POINTS and "linestyle" not in style:  # markers would hide the dashes
                 style = {"marker": "o", "markersize": 3} | style
             if names is None and np.isfinite(estimates.value).sum() > 1:
                 canvas.line(ax, x[own], estimates, style)
@@ -81,7 +81,8 @@ def lines(
         if measure.reference is not None:
             ax.axhline(measure.reference, color=canvas.GREY, linewidth=0.8, zorder=1)
         canvas.tick_x(ax, x, names and [sheet.look.name(along, name, bare=True) for name in names])
-        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=measure.is_logged)
+        logged = measure.is_logged() if sheet.look.sharey else measure.is_logged(rows)
+        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=logged)
     return sheet.look.word(along), _labels(measures)
 
 
@@ -113,7 +114,10 @@ def dots(
     labelled, sort = count <= _MOST_NAMED_ROWS, sort and count > _UNSORTED_ROWS
     alike = all(len(np.unique(row_of[rows])) == row_of.max() + 1 for rows in groups)
     height = max(count * _ROW_HEIGHT * (1.3 if beside else 1), 0.9) if labelled else None
-    panels = sheet.open(table, keys, measures=len(measures), lines=beside, height=height, share=(True, False))
+    firsts = np.unique(row_of, return_index=True)[1][: len(row_of) * labelled]
+    texts = [look.names({key: table[key].iloc[row] for key in named}, named) for row in firsts]
+    room = Room(height, max(map(len, texts), default=0) * _LETTER, not alike)
+    panels = sheet.open(table, keys, measures=len(measures), lines=beside, room=room)
     for ax, rows, which in panels:
         measure = measures[which]
         if labelled and alike:  # one order for all panels, so that a row is read across them
@@ -127,11 +131,7 @@ def dots(
         if measure.reference is not None:
             ax.axvline(measure.reference, color=canvas.GREY, linewidth=0.8, zorder=1)
         heights, firsts = np.unique(y if labelled and named else y[:0], return_index=True)
-        texts = [look.names({key: table[key].iloc[row] for key in named}, named) for row in rows[firsts]]
-        ax.set_yticks(
-            heights,
-            texts,
-        )
+        ax.set_yticks(heights, [texts[row] for row in row_of[rows[firsts]]])
         if count > canvas.NAMED and canvas.is_default("ytick.labelsize"):
             ax.tick_params(axis="y", labelsize="small")
         cell = ax.get_subplotspec()
@@ -139,7 +139,7 @@ def dots(
             axis="y", length=0, labelleft=not alike or sheet.given is not None or cell is None or cell.is_first_col()
         )
         ax.set_ylim(-0.6 - y.max() / 100, y.max() * 1.01 + 0.6)
-        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=measure.is_logged, axis="x")
+        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=measure.is_logged(), axis="x")
     ranked = f"{' and '.join(look.word(key) for key in named)}: {count:,} in the order of their estimates"
     return _labels(measures), "" if labelled else ranked
 

@@ -16,7 +16,7 @@ from jaxmort.plots.selection import Selection
 
 _OF_RATES = "hazard", "mx", "qx", "hazard_ratio"
 _OF_SURVIVORS = "survival", "cumulative_hazard", "log_odds", "density", "dx"
-_JOINED_CELLS = 1, 2, 5, 10
+_JOINED_CELLS = 1, 2, 5
 _QUIET = 0.2  # the scatter of observed rates of ageing, relative to their size, below which their pattern shows
 
 
@@ -97,7 +97,7 @@ def _cells_to_join(own: list[Schedule]) -> int:
         rates = [ageing_rates(each, joined).values for each in own]
         steps, sizes = (np.abs(np.concatenate(parts)) for parts in ([np.diff(each) for each in rates], rates))
         steps, sizes = steps[~np.isnan(steps)], sizes[np.isfinite(sizes)]
-        if not len(steps) or not len(sizes) or np.median(steps) < _QUIET * np.median(sizes):
+        if not len(steps) or not len(sizes) or np.quantile(steps, 0.75, method="lower") < _QUIET * np.median(sizes):
             return joined
     return possible[-1]
 
@@ -117,6 +117,11 @@ def observed_points(
             note = "observed: life-table ageing rate" + f", in groups of {joined} ages" * (joined > 1)
             return points, [note] * any(np.isfinite(each.values).any() for each in points)
         chances = _chances(shown, own)
+        if "width" in options:  # a cell says too little of a wider interval
+            narrow = [np.diff(each.edges) < width * (1 - 1e-9) for each in own]
+            own = [each._replace(rates=np.where(gone, np.nan, each.rates)) for each, gone in zip(own, narrow)]
+            chances = [np.where(gone, np.nan, q) for q, gone in zip(chances, narrow)] if quantity == "qx" else chances
+            binned = False
         if quantity in _OF_SURVIVORS:
             since = options.get("since", shown.fit.solved.problem.options.origin)
             return [_of_survivors(quantity, each, q, since, width) for each, q in zip(own, chances)], []

@@ -12,7 +12,7 @@ from jaxmort.data.vocabulary import spelling_of
 from jaxmort.errors import InputError, unknown
 from jaxmort.inference.quantities import KINDS as QUANTITIES
 from jaxmort.laws.anatomy import component_names, frailties, has_components
-from jaxmort.plots import curves, look, residuals, shrinkage, survival, trends
+from jaxmort.plots import canvas, curves, look, residuals, shrinkage, survival, trends
 from jaxmort.plots.predictions import predicted
 from jaxmort.plots.selection import Selection
 from jaxmort.plots.sheet import Sheet
@@ -55,6 +55,7 @@ _RESERVED = [
     "quantity",
     "age",
 ]
+_PANELS_AT_A_GLANCE = range(4, 21)
 _CURVE_NAMES = "age", "component", "total", "alone", "pooled"
 
 
@@ -72,8 +73,13 @@ def _figure(kind: Any, parameters: list[str], options: dict[str, Any]) -> tuple[
         return _with_options(partial(predicted, kind))
     kind = one_of("kind of plot", kind, dict.fromkeys([*KINDS, *QUANTITIES, *parameters, "coef"]))
     ages = options.get("ages")
-    if kind in KINDS and isinstance(ages, list) and len(ages) == 2 and options.get("along") in (None, "age"):
-        options["ages"] = ages = tuple(ages)  # these kinds take a range in either brackets
+    if (
+        kind in KINDS
+        and not isinstance(ages, range)
+        and len(as_list(ages)) == 2
+        and options.get("along") in (None, "age")
+    ):
+        options["ages"] = ages = tuple(as_list(ages))  # these kinds take a range in either brackets
     at_ages = ages is not None and not isinstance(ages, range) and len(as_list(ages)) != 2
     if kind in KINDS and not (kind == "survival" and (at_ages or {"along", "since"} & options.keys())):
         return _with_options(KINDS[kind])
@@ -122,11 +128,31 @@ def draw(result: Fit | Bootstrap, kind: Any = None, *, select: Mapping[str, Any]
         values += [component_names(fit.law)] if has_components(fit.law) else []
         words = [*everyone.table, *parameters, *QUANTITIES, *_CURVE_NAMES, getattr(kind, "__name__", kind)]
         sheet.look.check_names(values, [*words, *as_list(options.get("ages", ()))])
+    selected = everyone.select(wanted).select(select or {})
+    for key, values in {**wanted, **(select or {})}.items():
+        if key in sheet.panel_keys and isinstance(values, list | tuple):
+            selected = selected.in_order(key, values)
     try:
-        return figure(everyone.select(wanted).select(select or {}), sheet, **options)
+        return figure(selected, sheet, **options)
     except Exception:
         sheet.discard()
         raise
+
+
+def prediction(result: Fit | Bootstrap, quantity: str, ages: list[float] | None, options: dict[str, Any]) -> Any:
+    """A quantity at particular ages, also if it shares its name with one of `KINDS`, to which two ages are a range."""
+    everyone = Selection.of(result)
+    if "since" in QUANTITIES[quantity].options:  # as `predict` counts, so that the figure agrees with its table
+        options = {"since": everyone.fit.solved.problem.options.origin} | options
+    return predicted(quantity, everyone, Sheet(), ages=ages, **options)
+
+
+def panel_key(fit: Fit) -> str | None:
+    """A key such as the country, whose values would each get a panel in a first look at the fit."""
+    everyone = Selection.of(fit)
+    sizes = {key: everyone.table[key].nunique() for key in everyone.varying() if key not in everyone.ordered()}
+    fitting = [key for key, size in sizes.items() if size in _PANELS_AT_A_GLANCE]
+    return max(fitting, key=sizes.__getitem__) if fitting and len(everyone) > canvas.NAMED else None
 
 
 def informative(fit: Fit) -> list[str]:

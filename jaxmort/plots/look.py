@@ -84,7 +84,9 @@ class Look:
 
     def word(self, name: Any, default: str | None = None) -> str:
         """The label of a key, a parameter or a curve. The user's own may hold mathematics."""
-        return str(self.labels[name]) if name in self.labels else literal(default or as_words(name))
+        is_acronym = len(str(name)) <= 3 and name not in ("age", "sex", "day")
+        usual = default or (str(name) if is_acronym else as_words(name))
+        return str(self.labels[name]) if name in self.labels else literal(usual)
 
     def name(self, key: str, value: Any, bare: bool = False) -> str:
         """The label of a key's value, with the key's name where the value would say nothing alone."""

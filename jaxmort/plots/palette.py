@@ -176,7 +176,5 @@ class Palette:
     @property
     def notes(self) -> list[str]:
         """What neither colours nor labels say."""
-        untold = (
-            self.keys if self.guide == "none" else self.dash_keys if self.guide == "bar" and not self.dashed else []
-        )
-        return [f"a line for each {' and '.join(map(str, untold))}"] * bool(untold)
+        untold = self.guide == "none" or (self.guide == "bar" and bool(self.dash_keys) and not self.dashed)
+        return [f"a line for each {' and '.join(map(str, self.keys))}"] * untold

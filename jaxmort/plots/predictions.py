@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import one_of
+from jaxmort.checks import number, one_of
 from jaxmort.data.keys import as_list
 from jaxmort.errors import InputError
 from jaxmort.inference.quantities import KINDS, Kind
@@ -114,7 +114,9 @@ def _curve_ages(request: _Request, first: float, end: float) -> np.ndarray:
     if request.kind is not None and request.kind.lifetime:
         last = min(end - 1, np.min(request.options.get("until", np.inf)))
         return age_steps(first, last) if last - first >= 15 else np.linspace(first, max(last, first), 30)
-    first = max(first, request.options.get("since", first))
+    first = max(first, number("since", request.options.get("since", first)))
+    if first >= end:
+        raise InputError(f"since must lie below the last age of the figure, {end - 1:g}")
     return age_steps(first, end)[:-1] if request.takes("width") else age_grid(first, end)
 
 

@@ -99,6 +99,11 @@ class Selection:
     def select(self, wanted: Mapping[str, Any]) -> "Selection":
         return self.take(matching(self.table, wanted))
 
+    def in_order(self, key: str, values: Sequence[Any]) -> "Selection":
+        """Sorted by the place of a key's value in a list."""
+        places = {value: place for place, value in enumerate(values)}
+        return self.take(np.argsort([places[value] for value in self.table[key]], kind="stable"))
+
     def sound(self) -> "Selection":
         """Those whose fit converged, or all if none did."""
         return self.take(self.converged) if self.converged.any() else self
@@ -124,10 +129,7 @@ class Selection:
             values = self.table[key]
             if values.dtype.kind not in "iuf" or key in problem.options.random:
                 return False
-            as_number = key in problem.terms.variables and not re.search(
-                rf"\b{re.escape(str(key))}\b[^\s:]*\[T?\.?", terms
-            )
-            as_number = (as_number or f"s({key}" in terms or f"cr({key}" in terms) and values.nunique() > 2
+            as_number = key in problem.terms.variables and f"C({key}" not in terms and values.nunique() > 2
             return key in problem.options.swept or as_number or bool((values % 1 > 0).any())
 
         varying = self.varying()

@@ -38,6 +38,14 @@ class Panel(NamedTuple):
     measure: int
 
 
+class Room(NamedTuple):
+    """What rows of dots need, in inches: a panel's height, and the width of their names beside the first or `each`."""
+
+    height: float | None
+    names: float
+    each: bool
+
+
 def _wrapping(count: int) -> int:
     """The number of columns that leaves the fewest places empty in a grid somewhat wider than high."""
     if count <= 4:
@@ -83,8 +91,7 @@ class Sheet:
         *,
         measures: int = 1,
         lines: Sequence[str] | None = None,
-        height: float | None = None,
-        share: tuple[bool, bool] = (True, True),
+        room: Room | None = None,
     ) -> list[Panel]:
         """Make the panels for a table with a row for each line or point.
 
@@ -94,8 +101,7 @@ class Sheet:
             ordered: Those of the keys that are times or amounts, and may get a colour scale.
             measures: How many different quantities are drawn of each row, each on axes of its own.
             lines: The keys that styles tell apart, if not all that vary in a panel.
-            height: That of a panel in inches, if it follows from the contents.
-            share: Whether the panels of one measure may share the horizontal and the vertical axis.
+            room: For rows of dots, whose values run along the horizontal axis.
         """
         table = table.reset_index(drop=True)
         choices = [str(name) for name in table]
@@ -115,7 +121,7 @@ class Sheet:
         self.palette = Palette(table, lines, ordered, self.look, most)
         self.measures = measures
         self._place(table, groups)
-        axes = self._given() if self.given is not None else self._new(height, share)
+        axes = self._given() if self.given is not None else self._new(room)
         self.panels = [Panel(ax, groups[i % len(groups)], i // len(groups)) for i, ax in enumerate(axes)]
         return self.panels
 
@@ -150,22 +156,29 @@ class Sheet:
             )
         return given
 
-    def _new(self, height: float | None, share: tuple[bool, bool]) -> list["Axes"]:
+    def _size(self, room: Room | None) -> tuple[float, ...]:
         from matplotlib import rcParams
 
-        rows, columns = self.shape
+        (rows, columns), height = self.shape, room and room.height
         size = canvas.SIZE
         if rows * columns > 1:
             wide = max(_PANEL[0] + 0.7 * (self.measures > 1), 6.8 / columns if columns > 1 else 5)
             size = 0.7 + wide * columns, 1.1 + rows * max(_PANEL[1], min(3.0, 4.8 / rows, 0.9 * wide))
         size = size if height is None else (size[0], 1.2 + (height + 0.3) * rows)
+        if room is not None:
+            size = size[0] + max(room.names - 0.7, 0) + room.names * (columns - 1) * room.each, size[1]
         if not canvas.is_default("figure.figsize"):  # the user's width, and the proportions that the contents need
             width = rcParams["figure.figsize"][0]
             usual = rows * columns == 1 and height is None
             size = tuple(rcParams["figure.figsize"]) if usual else (width, size[1] * min(width / size[0] * 1.15, 1))
-        alike: Any = True if self.measures == 1 else "row" if self.is_grid else False
-        sharex, sharey = (may and asked and alike for may, asked in zip(share, (self.look.sharex, self.look.sharey)))
-        grid = canvas.new_grid(self.shape, self.look.figsize or size, sharex=sharex, sharey=sharey)
+        return size
+
+    def _new(self, room: Room | None) -> list["Axes"]:
+        look, columns = self.look, self.shape[1]
+        of_values: Any = True if self.measures == 1 else "row" if self.is_grid else False
+        x, y = (True, of_values) if room is None else (of_values, False)
+        size = self._size(room) if look.figsize is None else look.figsize
+        grid = canvas.new_grid(self.shape, size, sharex=look.sharex and x, sharey=look.sharey and y)
         for place in np.setdiff1d(np.arange(grid.size), self.places):
             grid.flat[place].remove()
             if place >= columns:
@@ -209,11 +222,10 @@ class Sheet:
             legends.colour_bar(self.axes, palette)
         for ax in self.axes if look.legend is not False and palette.guide == "direct" else ():
             legends.at_line_ends(ax)
+        self._title_panels()
         if own:
-            self._title_panels()
             self._heading(title, notes, found)
         else:
-            self._title_panels()
             if found:
                 legends.beside_the_data(self.axes[0], found, look.legend, below=palette.guide == "bar")
             first = self.titles[0] if len(self.panels) > 1 else ", ".join(filter(None, [title, self.titles[0]]))
@@ -295,4 +307,8 @@ class Sheet:
             place = {"loc": "upper left", "bbox_to_anchor": (left, 1 - used / height), "borderaxespad": 0}
             legend = legends.made(figure, found, {"ncols": -(-len(found) // rows), **place} | options)
             used += legend.get_window_extent().height * 72 / figure.dpi
-        figure.get_layout_engine().set(rect=(0, 0, 1, max(1 - used / height, 0.5)))
+        top = max(1 - used / height, 0.5)
+        figure.get_layout_engine().set(rect=(0, 0, 1, top))
+        for text in figure.texts:
+            if text.get_rotation() == 90:  # the label of the vertical axes
+                text.set_y((top + 20 / height) / 2)

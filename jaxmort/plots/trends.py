@@ -16,6 +16,7 @@ from jaxmort.plots.sheet import Panels, Sheet
 from jaxmort.plots.wording import parameter_label
 from jaxmort.problems.constraints import declared
 
+_USUAL_SERIES = 6
 _MOST_TIMES = 1000
 _MOST_DOTS = 5000
 _MOST_BARS = 2000
@@ -72,6 +73,8 @@ class Chosen(NamedTuple):
             labels = charts.dots(sheet, table, keys, measures)
         else:
             labels = charts.lines(sheet, table, keys, self.along, measures, [*shown.ordered(), "age"])
+            if self.along in shown.fit.solved.problem.options.swept:
+                labels = parameter_label(shown, sheet.look, self.along), labels[1]
         return sheet.finish(shown.fit.law.title, notes, *labels)
 
 
@@ -91,7 +94,7 @@ def parameters(
     asked = list(problem.space.coordinates.free) or known if parameters is None else as_list(parameters)
     if not (names := [one_of("parameter", name, known) for name in asked]):
         raise InputError(f"parameters must name at least one of {', '.join(known)}")
-    chosen = Chosen.of(selected, sheet, axis_of(selected, sheet, along), limit, canvas.NAMED)
+    chosen = Chosen.of(selected, sheet, axis_of(selected, sheet, along), limit, _USUAL_SERIES)
     shown, level = chosen.shown, level if chosen.has_room else None
     estimates = shown.estimates("params", None, level, method)
     measures = [
@@ -115,6 +118,7 @@ def one_parameter(
     """`fit.plot("b")`."""
     if along := axis_of(selected, sheet, along):
         split_if_crowded(selected, sheet, along)
+        limit = canvas.NAMED if limit is None else limit
     return parameters(selected, sheet, limit=limit, parameters=name, along=along, level=level, method=method)
 
 

@@ -125,9 +125,10 @@ def test_flags_build_laws_and_sweeps():
 
 
 def test_plot_writes_the_figures_that_suit(run):
-    assert run(f"{FIT} --plot --out r").status == 0
+    assert run(f"{FIT} --predict hazard=80 --plot --out r").status == 0
     figures = {path.stem: path.read_bytes()[:4] for path in Path("r").glob("*.png")}
-    assert figures == dict.fromkeys(["rates", "residuals", "residual_surface", "parameters", "aging_rate"], b"\x89PNG")
+    kinds = ["rates", "residuals", "residual_surface", "parameters", "aging_rate", "predicted_hazard"]
+    assert figures == dict.fromkeys(kinds, b"\x89PNG")
 
 
 def test_results_are_replaced_only_when_asked(run):

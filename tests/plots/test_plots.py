@@ -20,12 +20,6 @@ STARTS = np.arange(70, 90)
 PLAIN_KINDS = [kind for kind in KINDS if kind != "pooling"]  # that one is tested with random effects
 
 
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
-
-
 @pytest.fixture(scope="module")
 def fit(denmark):
     return jm.fit("gamma_gompertz_makeham", denmark, ages=AGES)

@@ -2,17 +2,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from made_lives import A, B, census, cumulative, deaths_after, register
-from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxmort as jm
-
-
-@pytest.fixture(autouse=True)
-def _close_figures():
-    yield
-    pyplot.close("all")
 
 
 def test_animals_get_survival_over_kaplan_meier_in_their_own_unit():

@@ -16,7 +16,8 @@ from jaxmort.cli.flags import Between, Experience, Model, Output, Running, Sourc
 from jaxmort.cli.folder import Folder
 from jaxmort.cli.wording import in_flags
 from jaxmort.data.difference_table import About
-from jaxmort.errors import InputError, OverdispersionWarning
+from jaxmort.errors import InputError, OverdispersionWarning, quietly
+from jaxmort.inference.quantities import KINDS as QUANTITIES
 from jaxmort.models.law_fitting import fit as fit_law
 from jaxmort.plots import kinds
 from jaxmort.readers.reading import read
@@ -28,7 +29,9 @@ TABLES = (
     *("variation", "expected", "tests", "standard_expected", "standard_tests"),
     *differences.TABLES,
 )
-FILES = ["fit.npz", "bootstrap.npz", *(f"{kind}.png" for kind in (*kinds.KINDS, *differences.TABLES))]
+FIGURES = *kinds.KINDS, *differences.TABLES, *(f"predicted_{name}" for name in QUANTITIES)
+FILES = ["fit.npz", "bootstrap.npz", *(f"{name}.png" for name in FIGURES)]
+_IN_PANELS = ("rates", "survival", "residuals", "frailty", "aging_rate")
 _WITHOUT_BANDS = ("residuals", "residual_surface")
 _FEW = 12  # rows that a summary shows in full
 
@@ -61,8 +64,15 @@ def _experience(fit: Fit, flags: Experience, standard: Any) -> dict[str, pd.Data
 def _draw(fit: Fit, result: Fit | Bootstrap, estimates: Estimates, folder: Path) -> None:
     # A profile costs a search for every point of every curve.
     bands = {"level": estimates.level, "method": "delta" if estimates.method == "profile" else estimates.method}
+    key = kinds.panel_key(fit)
     for kind in kinds.informative(fit):
-        saved_figure(partial(result.plot, kind, **({} if kind in _WITHOUT_BANDS else bands)), folder / f"{kind}.png")
+        options = ({} if kind in _WITHOUT_BANDS else bands) | ({"panels": key} if key and kind in _IN_PANELS else {})
+        saved_figure(partial(result.plot, kind, **options), folder / f"{kind}.png")
+    with quietly():  # the table of predictions has warned already
+        for quantity, ages, terms in estimates.curves():
+            saved_figure(
+                partial(kinds.prediction, result, quantity, ages, bands | terms), folder / f"predicted_{quantity}.png"
+            )
 
 
 def _summary(fit: Fit, bootstrap: Bootstrap | None, estimates: Estimates, tables: dict[str, pd.DataFrame]) -> str:
