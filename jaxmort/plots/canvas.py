@@ -92,7 +92,7 @@ def new_grid(shape: tuple[int, int], size: Any, **shared: Any) -> np.ndarray:
     return grid
 
 
-def headed(ax: "Axes", title: str, notes: Sequence[str]) -> None:
+def headed(ax: "Axes", title: str, notes: Sequence[str], **font: Any) -> None:
     """A title that is ready for matplotlib and, in small print under it, what the figure leaves out and means."""
     from matplotlib import rcParams
 
@@ -100,7 +100,7 @@ def headed(ax: "Axes", title: str, notes: Sequence[str]) -> None:
     lines = wrapped(notes, width)
     if "$" not in title and "\n" not in title:
         title = fill(title, max(int(width / points(rcParams["axes.titlesize"]) * 1.95), 20))
-    ax.set_title(title, pad=rcParams["axes.titlepad"] + 1.3 * points("small") * len(lines), **title_place())
+    ax.set_title(title, pad=rcParams["axes.titlepad"] + 1.3 * points("small") * len(lines), **title_place(), **font)
     for earlier in [text for text in ax.texts if text.get_gid() == _NOTE]:
         earlier.remove()
     if lines:

@@ -38,10 +38,6 @@ class Measure(NamedTuple):
     may_be_logged: bool = False
     reference: float | None = None
 
-    def is_logged(self, rows: Any = slice(None)) -> bool:
-        values = self.estimates.value[rows][np.isfinite(self.estimates.value[rows])]
-        return self.may_be_logged and len(values) > 0 and bool(0 < 10 * values.min() < values.max())
-
 
 def _labels(measures: Sequence[Measure]) -> str | list[str]:
     return measures[0].label if len(measures) == 1 else [measure.label for measure in measures]
@@ -81,14 +77,17 @@ def lines(
         if measure.reference is not None:
             ax.axhline(measure.reference, color=canvas.GREY, linewidth=0.8, zorder=1)
         canvas.tick_x(ax, x, names and [sheet.look.name(along, name, bare=True) for name in names])
-        logged = measure.is_logged() if sheet.look.sharey else measure.is_logged(rows)
-        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=logged)
+        _frame(ax, measure, slice(None) if sheet.look.sharey else rows, "y")
     return sheet.look.word(along), _labels(measures)
 
 
-def _values(measure: Measure, rows: np.ndarray) -> list[Any]:
+def _frame(ax: "Axes", measure: Measure, rows: Any, axis: str) -> None:
+    values, *bands = measure.estimates.part(rows)
+    known = values[np.isfinite(values)]
+    log = measure.may_be_logged and len(known) > 0 and bool(0 < 10 * known.min() < known.max())
     seen = [] if measure.observed is None else [measure.observed[rows]]
-    return [measure.estimates.value[rows], *seen, *([] if measure.reference is None else [measure.reference])]
+    marked = [] if measure.reference is None else [np.array(measure.reference)]
+    canvas.frame(ax, [values, *seen, *marked], bands, log=log, axis=axis)
 
 
 def _heights(row_of: np.ndarray, values: np.ndarray, by_value: bool) -> np.ndarray:
@@ -139,9 +138,8 @@ def dots(
             axis="y", length=0, labelleft=not alike or sheet.given is not None or cell is None or cell.is_first_col()
         )
         ax.set_ylim(-0.6 - y.max() / 100, y.max() * 1.01 + 0.6)
-        canvas.frame(ax, _values(measure, rows), measure.estimates.part(rows)[1:], log=measure.is_logged(), axis="x")
-    ranked = f"{' and '.join(look.word(key) for key in named)}: {count:,} in the order of their estimates"
-    return _labels(measures), "" if labelled else ranked
+        _frame(ax, measure, slice(None) if look.sharex else rows, "x")
+    return _labels(measures), "" if labelled else f"{count:,} populations, ranked"
 
 
 def _row_marks(ax: "Axes", y: np.ndarray, estimates: Estimates, style: dict[str, Any], few: bool) -> None:

@@ -1,6 +1,5 @@
 """Which populations a figure shows, what they are called, and their estimates."""
 
-import re
 from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace

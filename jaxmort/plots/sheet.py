@@ -229,7 +229,7 @@ class Sheet:
             if found:
                 legends.beside_the_data(self.axes[0], found, look.legend, below=palette.guide == "bar")
             first = self.titles[0] if len(self.panels) > 1 else ", ".join(filter(None, [title, self.titles[0]]))
-            canvas.headed(self.axes[0], look.title or first or title, notes)
+            canvas.headed(self.axes[0], look.title or first or title, notes, **self._font())
         return self._result()
 
     def discard(self) -> None:
@@ -275,13 +275,16 @@ class Sheet:
                     **{f"{axis}label": fill(text, 26 if axis == "y" else 34) if own and "$" not in text else text}
                 )
 
+    def _font(self) -> dict[str, Any]:
+        """That of the titles of axes."""
+        return {"size": "medium"} if len(self.panels) > 1 and canvas.is_default("axes.titlesize") else {}
+
     def _title_panels(self) -> None:
-        font: dict[str, Any] = {"size": "medium"} if canvas.is_default("axes.titlesize") else {}
         width = self.axes[0].figure.bbox.width / self.shape[1] * 72 / self.axes[0].figure.dpi
         for panel, title in zip(self.panels, self.titles):
             if title and len(self.panels) > 1 and (panel.measure == 0 or self.given is not None):
                 text = title if "$" in title else fill(title, max(int(width / canvas.points("medium") * 1.5), 10))
-                panel.ax.set_title(text, **canvas.title_place(), **font)
+                panel.ax.set_title(text, **canvas.title_place(), **self._font())
 
     def _heading(self, title: str, notes: Sequence[str], found: legends.Entries) -> None:
         """The title, the notes and the one legend, each under the other across the top of all panels."""
