@@ -85,6 +85,11 @@ def paired(index: pd.Index, between: Any, advice: str = "") -> Pairs:
     """
     keys = key_frame(index)
     asked = {spelling_of(key, keys): pair for key, pair in checked_between(between).items()}
+    if not len(keys.columns):
+        raise InputError(
+            "there is a single population, and nothing to compare it with"
+            + (advice or "; name the column that tells the groups apart in " + option("by"))
+        )
     try:
         for key in asked.keys() - set(keys):
             raise unknown("key in " + option("between"), key, map(str, keys))

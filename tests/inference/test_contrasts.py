@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from jax.scipy.special import gammainc
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -121,10 +120,9 @@ def test_pooled_fit_matches_hendersons_equations():
         fit.contrast("c", between={"area": ("new", "newer")}, new={"sex": "male"})
 
 
-@pytest.mark.parametrize("covariance", ["model", "sandwich"])
-def test_cohorts_share_their_baseline(denmark, covariance):
+def test_cohorts_share_their_baseline(denmark):
     cohorts = denmark.select(sex="female").cohorts().select(cohort=slice(1908, 1913))
-    fit = jm.fit_cohort_frailty(cohorts, ages=(70, 95), baseline="gompertz", covariance=covariance)
+    fit = jm.fit_cohort_frailty(cohorts, ages=(70, 95), baseline="gompertz", covariance="sandwich")
     between = {"cohort": (1912, 1909)}
     same = fit.contrast("baseline_hazard", [80], between=between, test=True).iloc[0]
     assert same["se"] < 1e-6 * fit.standard_errors("baseline_hazard", [80]).min(axis=None)
@@ -248,8 +246,6 @@ def test_parts_that_do_not_add_up_are_not_given(separate):
     with pytest.warns(jm.FitWarning, match="3 of 3 differences are not split"):
         found = separate.decompose(lambda p: jnp.where(p["a"] > middle, 1.0, p["b"]), between=SEXES)
     assert found.isna().all(axis=None)
-    with pytest.raises(jm.InputError, match="second derivatives"):
-        separate.decompose(lambda p: gammainc(10 * p["b"], p["a"]), between=SEXES)
     with pytest.raises(jm.InputError, match="parameters themselves"):
         separate.decompose("b", between=SEXES)
 

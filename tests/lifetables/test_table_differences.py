@@ -63,6 +63,8 @@ def test_tables_without_a_known_error_refuse_an_interval(abridged, denmark):
             call(denmark, level=0.95, method="hmd")
         with pytest.raises(jm.InputError, match="between 0 and 1"):
             call(abridged, level=95)
+    with pytest.raises(jm.InputError, match="single population"):
+        jm.decompose(rates.query("sex == 'male'").drop(columns="sex"), between=SEXES)
     from_rates = jm.decompose(rates, between=SEXES)
     assert list(from_rates.columns) == ["estimate"]
     assert_allclose(from_rates["estimate"], jm.decompose(abridged, between=SEXES)["estimate"])
