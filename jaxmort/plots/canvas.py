@@ -21,6 +21,7 @@ SIZE = 7.0, 4.5  # inches
 DASHES = "-", "--", ":", "-."
 ONE_AXES = "ax must be one matplotlib Axes, or one for each panel"
 
+_SMALL_PANEL = 2.5  # inches
 _MARKERS = dict(zip(DASHES, "o^sD"))
 _OF_A_STYLE = "axes.grid", "axes.spines.top", "axes.spines.right", "axes.facecolor", "axes.edgecolor", "xtick.top"
 _NOTE = "jaxmort-note"
@@ -118,10 +119,13 @@ def wrapped(notes: Sequence[str], width: float) -> list[str]:
     return [literal(line) for line in lines]
 
 
+def _is_small(ax: "Axes") -> bool:
+    return ax.bbox.width / ax.figure.dpi < _SMALL_PANEL
+
+
 def dots(ax: "Axes", x: np.ndarray, y: np.ndarray, style: dict[str, Any], **marks: Any) -> None:
     """Observed values, in the colour of their curve and with a shape for its dashes."""
-    small = ax.bbox.width / ax.figure.dpi < 2.5
-    size = (2.8 if len(x) > 30 else 4) * (0.7 if small else 1)
+    size = (2.8 if len(x) > 30 else 4) * (0.7 if _is_small(ax) else 1)
     own: dict[str, Any] = {
         "marker": _MARKERS.get(str(style.get("linestyle")), "o"),
         "markersize": size,
@@ -216,4 +220,4 @@ def tick_x(ax: "Axes", x: np.ndarray, names: list[str] | None) -> None:
         ticks = range(0, len(names), -(-len(names) // 12))
         ax.set_xticks(ticks, [names[i] for i in ticks], rotation=30, ha="right")
     elif np.all(x == np.round(x)):
-        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 2.5, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator(3 if _is_small(ax) else "auto", integer=True, steps=[1, 2, 2.5, 5, 10]))

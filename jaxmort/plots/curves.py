@@ -19,7 +19,7 @@ from jaxmort.plots.observed import (
     middles,
     schedules,
 )
-from jaxmort.plots.selection import Selection
+from jaxmort.plots.selection import Estimates, Selection
 from jaxmort.plots.sheet import Sheet
 
 if TYPE_CHECKING:
@@ -102,6 +102,12 @@ def rates(
     return sheet.finish(shown.fit.law.title, notes, shown.age_label, words)
 
 
+def _without_artefacts(share: Estimates) -> Estimates:
+    """The delta method's band of a share that is all but 0 or 1 can leap across the whole range, and tells nothing."""
+    wild = share.upper - share.lower > np.maximum(100 * np.minimum(share.value, 1 - share.value), 0.02)
+    return Estimates(share.value, *(np.where(wild, np.nan, limit) for limit in share[1:]))
+
+
 def components(
     selected: Selection,
     sheet: Sheet,
@@ -118,6 +124,11 @@ def components(
     span = age_span(own, ages)
     x, quantity = age_grid(*span), "component_share" if shares else "component_hazard"
     parts = [shown.estimates(quantity, x, level, method, component=i + 1) for i in range(len(names))]
+    limits = sum(np.isfinite(part.upper).sum() for part in parts)
+    parts = [_without_artefacts(part) if shares and shown.bootstrap is None else part for part in parts]
+    gaps = ["none where a share is all but 0 or 1"] * bool(
+        limits > sum(np.isfinite(part.upper).sum() for part in parts)
+    )
     totals, bins = shown.estimates("hazard", x, None, None), joined_points(shown, own, None)
     table = shown.table.merge(pd.DataFrame({"component": names}), how="cross", suffixes=("_key", ""))
     seen = []
@@ -136,6 +147,6 @@ def components(
         lowest = np.array([np.fmin.reduce(part.value[position]) for part in parts])
         above = lowest[lowest > np.fmax.reduce(total.value)]
         canvas.frame(ax, [*seen[-1:], total.value, total.value / 10, 2 * above], log=True)
-    notes = [*shown.notes(selected), *shown.band_notes(level, method), *_zero_notes(seen)]
+    notes = [*shown.notes(selected), *shown.band_notes(level, method), *gaps, *_zero_notes(seen)]
     words = f"Share of the {whose_shares(law)}" if shares else shown.with_unit("Hazard", "rate")
     return sheet.finish(law.title, notes, shown.age_label, words)
