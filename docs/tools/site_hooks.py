@@ -19,6 +19,7 @@ import jaxmort as jm
 ROOT = Path(__file__).resolve().parents[2]
 LINK = re.compile(r"(?<=\]\()(?![a-z]+:|#)([^)#\s]+)")
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+FUNCTION = re.compile(r"<mi>(ln|log|exp)</mi>")  # which the converter sets without a space around it
 COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -121,6 +122,8 @@ def on_page_markdown(markdown, page, **_):
 def on_page_content(content, **_):
     def mathml(match):
         tag, formula = match[1], html.unescape(match[2])
-        return f'<{tag} class="arithmatex">{convert(formula, display="block" if tag == "div" else "inline")}</{tag}>'
+        math = convert(formula, display="block" if tag == "div" else "inline")
+        math = FUNCTION.sub(r'<mo lspace="0.17em" rspace="0.17em">\1</mo>', math)
+        return f'<{tag} class="arithmatex">{math}</{tag}>'
 
     return FORMULA.sub(mathml, content)
