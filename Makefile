@@ -26,6 +26,13 @@ docs: .venv/installed-for-docs
 figures: .venv/installed-for-tests
 	$(BIN)/python docs/tools/page_examples.py
 
+# Runs the notebooks and stores their outputs. docs/notebooks.md says which data that needs.
+.PHONY: notebooks
+notebooks: export JAXMORT_HMD ?= ../shared/data/hmd
+notebooks: export JAXMORT_PAPER_DATA ?= ../shared/data/oracles
+notebooks: .venv/installed-for-tests
+	$(BIN)/python notebooks/refresh.py $(NOTEBOOKS)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

@@ -38,6 +38,7 @@ nav:
       - Scale: scale.md
       - Benchmarks: benchmarks.md
   - Notebooks:
+      - Overview: notebooks.md
       - Quick start: notebooks/quick-start.md
       - Many populations: notebooks/many-populations.md
       - Your own law: notebooks/own-law.md
