@@ -19,6 +19,8 @@ from jaxmort.programs.tracing import on_cpu
 Arrays = dict[str, Any]
 Record = TypeVar("Record", bound=NamedTuple)
 
+MOST_IN_A_CALL = 2048  # problems, on a CPU
+
 
 def picked(record: type[Record], data: Arrays) -> Record:
     """The record of those arrays that are named as its fields."""
@@ -67,7 +69,7 @@ def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     work on a row relative to its size.
     """
     numbers = max(sum(math.prod(values.shape[1:]) for values in rows.values()), 1)
-    most, budget, lanes = (2048, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
+    most, budget, lanes = (MOST_IN_A_CALL, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
     capacity = min(most, power_of_two(budget // numbers))
     return capacity, max(1, min(lanes, capacity // 16) // power_of_two(weight))
 
@@ -80,9 +82,23 @@ def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def _with_following(values: np.ndarray, capacity: int) -> np.ndarray | None:
+    """Rows of an array of `aligned_zeros` and the rows after them, without a copy; None if there are too few."""
+    raw = values.base
+    if not (isinstance(raw, np.ndarray) and raw.dtype == np.uint8 and values.size and values.flags.c_contiguous):
+        return None
+    start, size = values.ctypes.data - raw.ctypes.data, capacity * values[0].nbytes
+    if start + size > raw.size:
+        return None
+    return raw[start : start + size].view(values.dtype).reshape(capacity, *values.shape[1:])
+
+
 def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
+    """The rows and then others, whose results are not used."""
     if len(values) == capacity:
         return values
+    if (longer := _with_following(values, capacity)) is not None:
+        return longer
     padded = aligned_zeros((capacity, *values.shape[1:]), values.dtype)
     padded[: len(values)] = values
     return padded

@@ -50,8 +50,10 @@ class Coordinates:
         """The inverse of `natural`, for free parameters along the last axis. Free shares add up to below `whole`."""
         shares = np.array([scale == "logit" for scale in self.scales], bool)
         plain = np.array([scale == "identity" for scale in self.scales], bool)
-        rest = xp.maximum(whole - xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True), 1e-12)
-        ratios = xp.where(plain, 1, xp.where(shares, values / rest, values))
+        ratios = xp.where(plain, 1, values)
+        if shares.any():
+            rest = xp.maximum(whole - xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True), 1e-12)
+            ratios = xp.where(shares, values / rest, ratios)
         return xp.where(plain, values, xp.log(xp.clip(ratios, np.exp(-LOG_LIMIT), np.exp(LOG_LIMIT))))
 
     def each(self, values: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
-from jaxmort.engine.batches import Arrays, aligned_zeros
+from jaxmort.engine.batches import MOST_IN_A_CALL, Arrays, aligned_zeros
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.observations import Cells, named
 from jaxmort.engine.runner import on_every_core
@@ -115,9 +115,12 @@ def observe(data: Data, loss: Loss) -> Cells:
 
 
 def _padded(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    size = usable.shape[1]
-    result = aligned_zeros((len(usable), padded_size(size)))
-    np.copyto(result[:, :size], values, where=True if usable.all() else usable)
+    count, size = usable.shape
+    # Spare rows let the last call of a kernel read its rows in place, like the others.
+    spare = MOST_IN_A_CALL if count > MOST_IN_A_CALL else 0
+    result = aligned_zeros((count + spare, padded_size(size)))[:count]
+    result[:, :size] = values
+    result[np.divmod(np.flatnonzero(~usable), size)] = 0
     return result
 
 

@@ -90,8 +90,8 @@ def _fits(data: Data | Records, options: Options, terms: Terms) -> tuple[pd.Inde
 
 def _size_of_data(cells: Cells, loss: Loss) -> np.ndarray:
     """By population, the deaths; or under least squares twice the objective of a law that is 0 everywhere."""
-    if loss.counts:
-        return cells.observed.sum(axis=1)
+    if loss.counts:  # einsum is thrice as fast as sum over such short rows
+        return np.einsum("pc->p", cells.observed)
     return np.sum(cells.weight * np.abs(cells.observed) ** (1 if loss.family == "laplace" else 2), axis=1)
 
 
@@ -130,7 +130,7 @@ def prepare(law: Law, source: Data | Records, options: Options, terms: Terms | N
         schedule = Schedule(
             law, space.coordinates, loss, options.rate, layout.under(law), cells.in_probabilities(data, loss)
         )
-        used, offered = np.count_nonzero(members["weight"], axis=1), cells.countable_cells(data)
+        used, offered = np.einsum("pc->p", members["weight"] > 0, dtype=np.int32), cells.countable_cells(data)
         deaths = _size_of_data(Cells.of(members), loss)
     _check_span(law, options, members | shared)
     if options.swept:

@@ -28,6 +28,8 @@ def _listed(marked: pd.DataFrame) -> pd.Index:
     """For each row, the names of the columns that are true."""
     texts, codes = [""], np.zeros(len(marked), int)
     for name, column in zip(marked.columns, marked.to_numpy().T):
+        if not column.any():
+            continue
         before, codes[column] = pd.factorize(codes[column])[::-1]
         codes[column] += len(texts)
         texts += [f"{texts[code]}, {name}" if code else name for code in before]
