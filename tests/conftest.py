@@ -68,8 +68,16 @@ def women_2012(denmark):
 
 
 @pytest.fixture(scope="session")
-def quick_jit():
-    """`jax.jit` for a function that runs once or twice, and so is not worth optimising."""
+def quick_options():
+    """XLA's options for code that runs once or twice. They compile in a fifth of the time, and run slowly."""
+    from jaxmort.programs.compiled import known_options
+
+    return known_options({"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False})
+
+
+@pytest.fixture(scope="session")
+def quick_jit(quick_options):
+    """`jax.jit` for a function that is not worth optimising."""
     import jax
 
-    return lambda function: jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return lambda function: jax.jit(function, compiler_options=quick_options)

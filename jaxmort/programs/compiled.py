@@ -31,18 +31,22 @@ _SETTINGS = "jax_threefry_partitionable", "jax_default_matmul_precision"
 _executables = store.Memory(48)  # each takes a few MB
 
 
-@cache
-def _cpu_options() -> dict[str, Any]:
+def known_options(options: dict[str, Any]) -> dict[str, Any]:
     """Those of the options that this version of XLA knows. They change the speed, and not the meaning."""
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(some: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: x).lower(np.int32(0)).compile(options)
+            jax.jit(lambda x: x).lower(np.int32(0)).compile(some)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
-    return _CPU_OPTIONS if known(_CPU_OPTIONS) else {k: v for k, v in _CPU_OPTIONS.items() if known({k: v})}
+    return options if known(options) else {k: v for k, v in options.items() if known({k: v})}
+
+
+@cache
+def _cpu_options() -> dict[str, Any]:
+    return known_options(_CPU_OPTIONS)
 
 
 @cache

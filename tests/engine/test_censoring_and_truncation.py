@@ -26,8 +26,8 @@ def loglik(table, survival, density):
     return table["weight"] @ np.log(np.where(table["event"], death, alive - end) / (survival(table["entry"]) - end))
 
 
-def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engine, monkeypatch):
-    monkeypatch.setattr(compiled, "_cpu_options", lambda: {"xla_backend_optimization_level": 0})
+def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engine, monkeypatch, quick_options):
+    monkeypatch.setattr(compiled, "_cpu_options", lambda: quick_options)
     monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
 
     def minus(p):

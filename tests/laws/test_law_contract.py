@@ -84,9 +84,9 @@ def simulated(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_numpy_and_compiled_code_agree(name, monkeypatch):
+def test_numpy_and_compiled_code_agree(name, monkeypatch, quick_options):
     """Both take the same steps from the same start. The optimiser of XLA would only slow the test down."""
-    monkeypatch.setattr(compiled, "_cpu_options", lambda: {"xla_backend_optimization_level": 0})
+    monkeypatch.setattr(compiled, "_cpu_options", lambda: quick_options)
     monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
     free = [key for key, domain in law_of(name).parameters.items() if domain.fixed is None]
     start = {key: CASES[name].params[key] * (0.999 if key == "alpha" else 1.02) for key in free}
@@ -170,11 +170,11 @@ def test_laws_can_be_jitted_vmapped_and_differentiated_in_float32():
     np.testing.assert_allclose(broadcast, [[5.3e-4, 5.3e-4], [5.3e-4, 5e-4 + 3e-5 * np.exp(5)]], rtol=1e-5)
 
 
-def test_a_law_serves_both_precisions_in_one_process():
+def test_a_law_serves_both_precisions_in_one_process(quick_jit):
     law = jm.laws.get("constant")
     for x64 in (True, False):
         with jax.enable_x64(x64):
-            assert jax.jit(law.life_expectancy)({"c": 0.1}, 5.0) == pytest.approx(10, rel=1e-5)
+            assert quick_jit(law.life_expectancy)({"c": 0.1}, 5.0) == pytest.approx(10, rel=1e-5)
     with jax.enable_x64(False):
         assert law.life_expectancy({"c": 0.1}, 5.0) == pytest.approx(10, rel=1e-5)
 

@@ -212,7 +212,8 @@ def test_a_falling_hazard_and_rates_above_one():
     assert jm.fit("gompertz", data, loss="binomial").stats.loc["steep", "left_out"] == (steep["deaths"] > 2e5).sum()
 
 
-def test_heligman_pollard_on_abridged_ages_and_in_a_village(women_2012):
+def test_heligman_pollard_on_abridged_ages_and_in_a_village(women_2012, monkeypatch):
+    monkeypatch.setenv("JAXMORT_ENGINE", "numpy")  # compiling pays only from the second run
     single = women_2012.to_frame()
     group = pd.cut(single["age"], [0, 1, *range(5, 90, 5), np.inf], right=False)
     abridged = single.groupby(group, observed=True).agg(

@@ -58,6 +58,7 @@ def test_avraam(sweden_2010, form, squares, monkeypatch):
         return solved[key]
 
     monkeypatch.setattr(search, "_solve_block", once)
+    monkeypatch.setenv("JAXMORT_ENGINE", "numpy")  # with the descents shared, compiling does not pay
     monkeypatch.setattr(search, "_REGROUPINGS", 0)  # these optima are found without that slow last stage
     laws = [f"{form}gompertz_mixture_{count}" for count in (3, 4, 5, 6)]
     fits = [jm.fit(law, sweden_2010, ages=(0, 108), loss="log_rate", rate="start") for law in laws]
