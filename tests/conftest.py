@@ -81,3 +81,13 @@ def quick_jit(quick_options):
     import jax
 
     return lambda function: jax.jit(function, compiler_options=quick_options)
+
+
+@pytest.fixture
+def quick_kernels(quick_options, monkeypatch):
+    """Compile the library's kernels with those options, and keep them from other tests."""
+    from jaxmort.programs import compiled, store
+
+    monkeypatch.setattr(compiled, "_cpu_options", lambda: quick_options)
+    monkeypatch.setattr(compiled, "_executables", store.Memory(8))
+    monkeypatch.setenv("JAXMORT_NO_CACHE", "1")

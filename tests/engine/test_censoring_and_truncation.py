@@ -6,7 +6,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxmort as jm
-from jaxmort.programs import compiled
 
 
 @pytest.fixture(scope="module")
@@ -26,10 +25,7 @@ def loglik(table, survival, density):
     return table["weight"] @ np.log(np.where(table["event"], death, alive - end) / (survival(table["entry"]) - end))
 
 
-def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engine, monkeypatch, quick_options):
-    monkeypatch.setattr(compiled, "_cpu_options", lambda: quick_options)
-    monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
-
+def test_a_regression_reaches_the_optimum_of_the_likelihood_in_scipy(mixed, engine, quick_kernels):
     def minus(p):
         law = stats.gompertz(np.exp(p[0] + p[1] * mixed["z"]) / p[2], scale=1 / p[2])
         return -loglik(mixed, law.sf, law.pdf)

@@ -85,7 +85,7 @@ def test_delta_errors_of_lifetime_quantities(fit, glm, quantity, exact):
 
 
 @pytest.mark.usefixtures("engine")
-def test_profile_intervals_near_a_bound():
+def test_profile_intervals_near_a_bound(quick_kernels):
     exposure = np.full(30, 2000.0)
     deaths = np.random.default_rng(1).poisson(exposure * 2e-5 * np.exp(0.1 * (AGES + 0.5)))
     fit = jm.fit("makeham", pd.DataFrame({"age": AGES, "deaths": deaths, "exposure": exposure}), rate="midpoint")

@@ -16,7 +16,6 @@ from jaxmort.laws.freezing import frozen
 from jaxmort.problems.options import Options
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.search import plan_for
-from jaxmort.programs import compiled
 from jaxmort.programs.interpreter import Sized
 from jaxmort.programs.tracing import trace
 from jaxmort.programs.translation import translate
@@ -84,10 +83,8 @@ def simulated(name):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_numpy_and_compiled_code_agree(name, monkeypatch, quick_options):
+def test_numpy_and_compiled_code_agree(name, monkeypatch, quick_kernels):
     """Both take the same steps from the same start. The optimiser of XLA would only slow the test down."""
-    monkeypatch.setattr(compiled, "_cpu_options", lambda: quick_options)
-    monkeypatch.setenv("JAXMORT_NO_CACHE", "1")
     free = [key for key, domain in law_of(name).parameters.items() if domain.fixed is None]
     start = {key: CASES[name].params[key] * (0.999 if key == "alpha" else 1.02) for key in free}
     problem = prepare(frozen(law_of(name)), simulated(name), Options(start=start))

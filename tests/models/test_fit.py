@@ -56,7 +56,7 @@ def test_rate_rules_and_origin_move_only_the_level(women_2012):
 
 
 @pytest.mark.usefixtures("engine")
-def test_wide_and_open_cells_get_the_central_death_rate():
+def test_wide_and_open_cells_get_the_central_death_rate(quick_kernels):
     def survival(x):
         return np.exp(-gompertz_h(2e-5, 0.1, x))
 
@@ -244,7 +244,7 @@ def test_a_larger_mixture_never_fits_worse_and_keeps_its_order(denmark):
 
 
 @pytest.mark.parametrize("optimizer", [optax.lbfgs(), optax.adam(0.1)], ids=["lbfgs", "adam"])
-def test_optax_optimizers_reach_the_same_optima(denmark, optimizer):
+def test_optax_optimizers_reach_the_same_optima(denmark, optimizer, quick_kernels):
     data = denmark.select(year=[1980, 2012]).between(50, 89)
     own, other = jm.fit("makeham", data), jm.fit("makeham", data, optimizer=optimizer)
     assert set(own.stats["status"]) == {"converged", "at_bound"}
