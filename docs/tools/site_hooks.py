@@ -27,8 +27,6 @@ def address(path):
     """Where a file of the repository is in the site."""
     if path == "README.md":
         return "index.md"
-    if path == "notebooks":
-        return "notebooks/quick-start.md"
     return re.sub(r"\.ipynb$", ".md", path.removeprefix("docs/"))
 
 
