@@ -127,7 +127,8 @@ class Space(NamedTuple):
             else:
                 near = value * (np.exp(2 * spread[:, k]) if p.zero else 1 + 0.2 * spread[:, k])
             columns.append(xp.where(xp.isfinite(value) & (untouched | (p.guess is None)), near, drawn))
-        values = xp.stack(columns, axis=-1) if columns else base
+        # Stored by parameter, so that NumPy's inner loops run over the many problems.
+        values = xp.moveaxis(xp.stack(columns), 0, -1) if columns else base
         shares = np.array([scale == "logit" for scale in self.coordinates.scales], bool)
         if shares.any():
             total = xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True)
