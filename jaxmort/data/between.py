@@ -45,9 +45,11 @@ def _is_several(value: Any) -> bool:
 
 
 def checked_between(between: Any) -> dict[str, tuple[Any, Any]]:
-    """The first and the second value of each key."""
+    """The first and the second value of each key. Beside a key that has two, a single value stands for both."""
     if not isinstance(between, Mapping) or not between:
         raise InputError("say what to compare, as in " + option("between", _EXAMPLE) + f", not {between!r}")
+    if any(map(_is_several, between.values())):
+        between = {key: pair if _is_several(pair) else (pair, pair) for key, pair in between.items()}
     for key, pair in between.items():
         if not isinstance(pair, tuple | list | np.ndarray | pd.Index) or len(pair) != 2:
             raise InputError(
@@ -80,8 +82,8 @@ def _warn_if_nested(key: str, firsts: pd.Series, second: Any) -> None:
 def paired(index: pd.Index, between: Any, advice: str = "") -> Pairs:
     """Each population that has the first values of `between`, with the one that has the second and its other keys.
 
-    A first value may be several, as in a selection. Its key then stays among those that tell the pairs apart.
-    `advice` ends the message where a key, a value or a partner cannot be found.
+    A first value may be several, as in a selection. Its key then stays among those that tell the pairs apart, as
+    does one whose two values are the same. `advice` ends the message where a key, a value or a partner cannot be found.
     """
     keys = key_frame(index)
     asked = {spelling_of(key, keys): pair for key, pair in checked_between(between).items()}
@@ -130,6 +132,6 @@ def paired(index: pd.Index, between: Any, advice: str = "") -> Pairs:
         )
     for key, pair in asked.items():
         _warn_if_nested(key, keys[key].iloc[first], pair[1])
-    gone = [key for key in asked if key not in several]
+    gone = [key for key in differing if key not in several]
     left = None if len(gone) == keys.shape[1] else subset(index, first).droplevel(gone)
     return Pairs(first, second, left, sides)

@@ -11,12 +11,14 @@ from jaxmort.inference.cellwise import contributions
 from jaxmort.inference.covariance import dispersion
 from jaxmort.problems.overdispersion import dispersion_of_sparse, is_overdispersed
 from jaxmort.problems.problem import Problem
-from jaxmort.remedies import either, option
+from jaxmort.remedies import either, feature, option
 
 _BY_CHANCE = 0.005  # the share of many fits that may be flagged although nothing is wrong
 _COMMON = 0.1  # the share of fits from which a milder fault is worth a warning
 _SPARSE = 1 / 3  # the share of cells without a death
 _NARROWER = 0.8  # a dispersion that shortens an interval by a tenth
+_SMOOTHER = 0.5  # a dispersion that shortens an interval by three tenths
+_ONCE_IN_TEN_THOUSAND = 3.7  # the normal quantile
 _CELLS_PER_FREEDOM = 3  # a sandwich rests on the cells at the ends, and is as noisy as a variance from this many fewer
 _WIDER = 1.5  # a variance that lengthens an interval by a fifth
 _BIASED = 1.0  # standard errors, at which a 95% interval covers 83%
@@ -39,9 +41,21 @@ def _overdispersed(problem: Problem, solution: Solution) -> np.ndarray:
     return over
 
 
+def _is_sparse(problem: Problem) -> np.ndarray:
+    empty = np.sum((problem.cells.observed == 0) & problem.cells.used, axis=1)
+    return (problem.groups.totals(empty) if problem.groups else empty) > _SPARSE * problem.n
+
+
+def _too_smooth(problem: Problem, solution: Solution, spread: np.ndarray) -> np.ndarray:
+    """By fit, a dispersion low beyond chance, by Wilson and Hilferty's cube root of χ², and enough to matter."""
+    noise = np.sqrt(2 / (9 * np.maximum(problem.n - problem.size, 1)))
+    low = is_converged(solution.status) & (spread < np.minimum(_SMOOTHER, (1 - _ONCE_IN_TEN_THOUSAND * noise) ** 3))
+    return low & ~_is_sparse(problem) if low.any() else low
+
+
 def of_counts(problem: Problem, solution: Solution, kind: str, remedy: str | None = None) -> None:
-    """Overdispersion under `"model"`, and a dispersion that is mere noise under `"quasi"`."""
-    if problem.loss is None or problem.loss.family not in ("poisson", "binomial") or kind == "sandwich":
+    """Overdispersion under `"model"`, and under the other kinds residuals that understate the noise."""
+    if problem.loss is None or problem.loss.family not in ("poisson", "binomial"):
         return
     spread = dispersion(problem, solution)
     if kind == "model" and (over := _overdispersed(problem, solution)).mean() > _BY_CHANCE:
@@ -53,8 +67,7 @@ def of_counts(problem: Problem, solution: Solution, kind: str, remedy: str | Non
             OverdispersionWarning,
         )
     if kind == "quasi" and (low := spread < _NARROWER).mean() > _COMMON:
-        empty = np.sum((problem.cells.observed == 0) & problem.cells.used, axis=1)
-        low &= (problem.groups.totals(empty) if problem.groups else empty) > _SPARSE * problem.n
+        low &= _is_sparse(problem)
         if low.mean() > _COMMON:
             warn(
                 f"{low.sum():,} of {len(low):,} fits have many cells without a death and a dispersion well below 1, "
@@ -63,6 +76,17 @@ def of_counts(problem: Problem, solution: Solution, kind: str, remedy: str | Non
                 + ".",
                 FitWarning,
             )
+    if kind != "model" and (smooth := _too_smooth(problem, solution, spread)).mean() > _BY_CHANCE:
+        warn(
+            f"{smooth.sum():,} of {len(smooth):,} fits have counts that vary far less than chance would make them "
+            f"(median dispersion {np.median(spread[smooth]):.2f}), as when deaths were smoothed or split from wider "
+            "age groups. Their intervals are too narrow; find them by their dispersion in "
+            + feature("fit.stats")
+            + ", and for them use "
+            + option("covariance", "model")
+            + ".",
+            FitWarning,
+        )
 
 
 def of_survivors(problem: Problem, remedy: str | None) -> None:

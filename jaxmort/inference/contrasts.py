@@ -12,11 +12,12 @@ import pandas as pd
 
 from jaxmort import student
 from jaxmort.data.between import Pairs, checked_between, paired
+from jaxmort.data.container import Data
 from jaxmort.data.keys import as_list
 from jaxmort.errors import FitWarning, InputError, warn
 from jaxmort.inference import standard_noise
 from jaxmort.inference.populations import Populations, Slopes, as_table
-from jaxmort.inference.quantities import Coefficients, Parameters, gradients_of
+from jaxmort.inference.quantities import KINDS, Coefficients, Parameters, gradients_of
 from jaxmort.inference.queries import Query
 from jaxmort.inference.refitting import Replicates
 from jaxmort.inference.solved import Solved
@@ -68,6 +69,9 @@ def compared(solved: Solved, quantity: Any, ages: Any, between: Any, options: di
             f"the fits at each fixed {key} rest on the same deaths, so they are not two populations to compare; "
             "rank them by their stats, or estimate the parameter"
         )
+    for key in sorted(options.keys() & set(problem.data.index.names) if isinstance(problem.data, Data) else ()):
+        if not any(key in kind.options for kind in KINDS.values()):
+            raise InputError(f"to compare within one {key}, add {key!r}: {options[key]!r} to " + option("between"))
     if options.get("new") is not None:
         options = options | {"new": _crossed(solved, options["new"], between)}
     query, advice = solved.query(quantity, ages, **options), ""

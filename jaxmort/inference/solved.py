@@ -110,7 +110,7 @@ class Solved:
     def warn_if_contradicted(self, kind: str, remedy: str | None = None) -> None:
         """Say so if the data contradict what this kind of covariance assumes. The usual `remedy` is another kind."""
         problem = self.problem
-        if problem.loss is None or kind == "sandwich":
+        if problem.loss is None or (kind == "sandwich" and not problem.loss.counts):
             return
         if problem.loss.counts:
             contradictions.of_counts(problem, self.solution, kind, remedy)

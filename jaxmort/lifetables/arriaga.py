@@ -100,7 +100,8 @@ def decompose(
     Args:
         data, method, sex: As for `jm.life_table`.
         between: A first and a second value for one key or more, such as `{"sex": ("female", "male")}`. There is a
-            result for each combination of the other keys. The first may be a list or a slice.
+            result for each combination of the other keys. The first may be a list or a slice. A further key with a
+            single value selects.
         age: The age of the life expectancy; by default the first.
         ages: The first ages of wider groups, of which the last is open. A single one gives the whole difference.
         level: The confidence of the intervals, which are Chiang's; by default 0.95.

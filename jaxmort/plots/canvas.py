@@ -22,6 +22,7 @@ DASHES = "-", "--", ":", "-."
 ONE_AXES = "ax must be one matplotlib Axes, or one for each panel"
 
 _SMALL_PANEL = 2.5  # inches
+_RARE = 0.005  # the share of the limits at each end that need not be in view
 _MARKERS = dict(zip(DASHES, "o^sD"))
 _OF_A_STYLE = "axes.grid", "axes.spines.top", "axes.spines.right", "axes.facecolor", "axes.edgecolor", "xtick.top"
 _NOTE = "jaxmort-note"
@@ -101,7 +102,7 @@ def headed(ax: "Axes", title: str, notes: Sequence[str], **font: Any) -> None:
     lines = wrapped(notes, width)
     if "$" not in title and "\n" not in title:
         title = fill(title, max(int(width / points(rcParams["axes.titlesize"]) * 1.95), 20))
-    ax.set_title(title, pad=rcParams["axes.titlepad"] + 1.3 * points("small") * len(lines), **title_place(), **font)
+    ax.set_title(title, pad=rcParams["axes.titlepad"] + 1.55 * points("small") * len(lines), **title_place(), **font)
     for earlier in [text for text in ax.texts if text.get_gid() == _NOTE]:
         earlier.remove()
     if lines:
@@ -169,6 +170,9 @@ def frame(
         return
     low, high = inner.min(), inner.max()
     room = max((high - low) / 2, 1.5 if log else max(-low, high)) or 1
+    if rare := int(_RARE * len(outer)):  # a few wild intervals among many get little room
+        outer, near = np.sort(outer), (high - low) / 10
+        outer = outer.clip(min(outer[rare], low - near), max(outer[-1 - rare], high + near))
     low, high = max(outer.min(initial=low), low - room), min(outer.max(initial=high), high + room)
     margin = (high - low) / 25 if high - low > 1e-6 * room else room / 10
     with np.errstate(over="ignore"):
@@ -220,4 +224,4 @@ def tick_x(ax: "Axes", x: np.ndarray, names: list[str] | None) -> None:
         ticks = range(0, len(names), -(-len(names) // 12))
         ax.set_xticks(ticks, [names[i] for i in ticks], rotation=30, ha="right")
     elif np.all(x == np.round(x)):
-        ax.xaxis.set_major_locator(MaxNLocator(3 if _is_small(ax) else "auto", integer=True, steps=[1, 2, 2.5, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 2.5, 5, 10]))

@@ -23,6 +23,7 @@ from jaxmort.plots.wording import parameter_words, quantity_words
 
 _FEW = 6  # ages that are drawn as a line each, and times that get a panel of bars each
 _MOST_NAMED_BARS = 24
+_NAMED_BAR = 0.9  # inches that a parameter's description needs; a narrower bar has its symbol alone
 _LIMITS = "estimate", "lower", "upper"
 
 
@@ -133,6 +134,8 @@ def _contrast(shown: _Shown, along: str | None) -> Any:
             if keys is not None and not keys.equals(rows.drop(columns=entry).reset_index(drop=True)):
                 raise InputError("the parameters of this table have different rows; plot one at a time")
             keys = rows.drop(columns=entry).reset_index(drop=True)
+        if len(measures) == 1:
+            subject, measures = measures[0].label, [measures[0]._replace(label="Ratio" if is_ratio else "Difference")]
     else:
         subject, keys = shown.quantity(), shown.keys
         words = shown.measure("Ratio" if is_ratio else "Difference")
@@ -185,6 +188,8 @@ def _bars(shown: _Shown, part: str) -> Any:
         if not on_scale:
             upright = part == "age" and len(names) * sheet.shape[1] > 12
             texts = [text if "$" in text else fill(text, 14) for text in names.values()]
+            if part == "parameter" and ax.bbox.width / ax.figure.dpi < _NAMED_BAR * len(names):
+                texts = [parameter_words(sheet.look, name, dict.fromkeys(shown.about.parameters, "")) for name in names]
             ax.set_xticks(range(len(names)), texts, rotation=90 if upright else 0)
             ax.grid(False, axis="x")
         canvas.frame(ax, [shown.estimates.value[rows], np.zeros(1)], shown.estimates.part(rows)[1:])

@@ -182,7 +182,8 @@ class Fit(Picklable):
             quantity, ages, **options: As for `predict`, or a parameter's name or a list of them; by default all
                 parameters. Rows of `new` are compared at both values of a covariate that they lack.
             between: A first and a second value for one key or more, such as `{"sex": ("female", "male")}`. The first
-                may be a list or a slice, of which each is compared with the second.
+                may be a list or a slice, of which each is compared with the second. A further key with a single value
+                selects, as in `{"sex": ("female", "male"), "year": 2012}`.
             scale: `"difference"`, the first less the second; or `"ratio"`, the first over the second, whose interval
                 is symmetric in its logarithm.
             level: The confidence of the intervals.

@@ -266,3 +266,21 @@ def test_compare_warns_once_of_overdispersion(recent):
     (warning,) = caught
     assert warning.category is jm.OverdispersionWarning
     assert "every law. Under gompertz" in str(warning.message)
+
+
+def test_a_single_value_in_between_selects(separate):
+    one = separate.contrast("hazard", [70], between=SEXES | {"year": 2011})
+    hazards = separate.predict("hazard", [70])[70]
+    assert one.index.tolist() == [(2011, 70)]
+    assert_allclose(one["estimate"], hazards["female", 2011] - hazards["male", 2011])
+    with pytest.raises(jm.InputError, match="add 'year': 2011 to between"):
+        separate.contrast("hazard", [70], between=SEXES, year=2011)
+
+
+@pytest.mark.parametrize("covariance", ["quasi", "sandwich"])
+def test_smoothed_counts_are_not_taken_for_precise_ones(covariance):
+    noise = np.random.default_rng(0).poisson(100, 40) - 100
+    with pytest.warns(jm.FitWarning, match="1 of 2 fits have counts that vary far less than chance"):
+        jm.fit("constant", counts({"x": 100 + noise, "y": 100 + noise / 3}), covariance=covariance)
+    with warnings.catch_warnings(action="error"):
+        jm.fit("constant", counts({"x": 100 + noise}), covariance=covariance)

@@ -69,3 +69,20 @@ def test_the_table_is_a_dataframe_with_the_plots_of_pandas(fit):
     assert len(gap.plot.bar(y="estimate").patches) == 8
     pyplot.close("all")
     assert len(gap.reset_index(drop=True).plot().lines) == 3
+
+
+def test_one_parameter_is_named_in_the_title(fit):
+    ax = fit.contrast("b", between=SEXES).plot()
+    assert (ax.get_title("left"), ax.get_ylabel()) == ("Rate of ageing b, female minus male", "Difference")
+
+
+def test_narrow_bars_have_symbols_for_names(fit):
+    parts = fit.decompose("hazard", [70], between=SEXES | {"year": 2012})
+    for width, first in ((7, "Level of\nmortality a"), (2, "a")):
+        assert parts.plot(figsize=(width, 4)).get_xticklabels()[0].get_text() == first
+
+
+def test_one_wild_interval_among_many_does_not_flatten_the_lines(fit):
+    gap = fit.contrast("hazard", range(60, 90), between=SEXES, scale="ratio")
+    gap.loc[(2012, 70), "upper"] = 100
+    assert 1 < gap.plot(panels=False).get_ylim()[1] < 1.2
