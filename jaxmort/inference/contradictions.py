@@ -18,6 +18,7 @@ _COMMON = 0.1  # the share of fits from which a milder fault is worth a warning
 _SPARSE = 1 / 3  # the share of cells without a death
 _NARROWER = 0.8  # a dispersion that shortens an interval by a tenth
 _SMOOTHER = 0.5  # a dispersion that shortens an interval by three tenths
+_EXACT = 1e-4  # a dispersion below this is that of a curve through its own values, as of a standard against itself
 _ONCE_IN_TEN_THOUSAND = 3.7  # the normal quantile
 _CELLS_PER_FREEDOM = 3  # a sandwich rests on the cells at the ends, and is as noisy as a variance from this many fewer
 _WIDER = 1.5  # a variance that lengthens an interval by a fifth
@@ -49,7 +50,8 @@ def _is_sparse(problem: Problem) -> np.ndarray:
 def _too_smooth(problem: Problem, solution: Solution, spread: np.ndarray) -> np.ndarray:
     """By fit, a dispersion low beyond chance, by Wilson and Hilferty's cube root of χ², and enough to matter."""
     noise = np.sqrt(2 / (9 * np.maximum(problem.n - problem.size, 1)))
-    low = is_converged(solution.status) & (spread < np.minimum(_SMOOTHER, (1 - _ONCE_IN_TEN_THOUSAND * noise) ** 3))
+    limit = np.minimum(_SMOOTHER, (1 - _ONCE_IN_TEN_THOUSAND * noise) ** 3)
+    low = is_converged(solution.status) & (spread > _EXACT) & (spread < limit)
     return low & ~_is_sparse(problem) if low.any() else low
 
 
