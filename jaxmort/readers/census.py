@@ -63,6 +63,36 @@ def _left_alive(values: dict[str, np.ndarray], group: np.ndarray, refuse: Refuse
     return np.where(day == pd.Series(day).groupby(group).transform("max").to_numpy(), after, 0)
 
 
+def doubt_losses(
+    values: dict[str, np.ndarray],
+    written: pd.DataFrame,
+    labels: pd.DataFrame,
+    keys: Sequence[str],
+    censored: str | None,
+    source: str,
+) -> None:
+    """Warn of an unread column that looks like a count of animals lost: mostly 0, and changing within a group.
+
+    Those animals would be missing from all who were at risk. `written` has the `labels` before any were filled down,
+    and `censored` names the column that was read as such.
+    """
+    group = _groups(labels, values["exit"], keys)
+    for name in labels.columns:
+        if name in keys or name not in written or _NO_GROUP.search(name):
+            continue
+        counts = pd.to_numeric(written[name].astype(object), errors="coerce").astype(float).fillna(0).to_numpy()
+        is_tally = (counts >= 0).all() and 0 < counts.sum() <= values["dead"].sum() and not (counts % 1).any()
+        if is_tally and np.mean(counts == 0) > 0.5 and labels[name].groupby(group).nunique(dropna=False).max() > 1:
+            remedy = "add it to " + repr(censored) if censored else "pass " + option("columns", {"censored": name})
+            warn(
+                f"{source}: {name!r} is taken as a covariate; if it counts animals that left alive, "
+                + remedy
+                + ", and if not, pass "
+                + option("columns", {"censored": censored}),
+                DataWarning,
+            )
+
+
 def as_records(
     values: dict[str, np.ndarray], labels: pd.DataFrame, keys: Sequence[str], exact: bool, source: str, refuse: Refuse
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:

@@ -261,6 +261,8 @@ class _Reader:
         if "dead" in self.roles:
             keys = [find_column(key, covariates.columns, self.source) for key in self.options.by or []]
             exact = "last_alive" in self.options.columns or (record_kind(self.roles["exit"]) or [""])[0] == "lifespan"
+            if "censored" not in self.options.columns and not values.keys() & {"alive", "at_risk"}:
+                census.doubt_losses(values, self.frame, covariates, keys, self.roles.get("censored"), self.source)
             values, rows = census.as_records(values, covariates, keys, exact, self.source, self.refuse)
             covariates = covariates.iloc[rows].reset_index(drop=True)
         if "last_alive" in values:

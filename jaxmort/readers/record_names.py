@@ -25,7 +25,7 @@ _KINDS = {
     "exit reason, reason, reason for exit, exit type, mode exit, decrement, policy status, fustat",
     "deaths": "number dead, n dead, no dead, num dead, dead count, number died, n died, n event, found dead",
     "censored": "censored, right censored, n censor, n censored, number censored, no censored, "
-    "num censored, lost, withdrawn",
+    "num censored, lost, withdrawn, escaped, escapes, escapees, n escaped, no escaped, number escaped",
     "unclear_flag": "censor, cens, cnsr, censoring, censors",
     "last_alive": "last alive, last seen alive, age last alive, last alive age, last known alive",
     "right_truncation": "right truncation, right truncation age, rtrunc",

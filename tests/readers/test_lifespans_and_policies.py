@@ -157,3 +157,15 @@ def test_tables_with_and_without_intervals_are_joined():
     plain = pd.DataFrame({"exit": [3.0], "event": [1]})
     records = jm.read([plain, plain.assign(last_alive=1, right_truncation=9)])
     assert (records.last_alive.tolist(), records.right_truncation.tolist()) == ([3, 1], [np.inf, 9])
+
+
+@pytest.mark.parametrize("zero", ["0", ""])
+def test_animals_that_left_a_census_alive_are_never_dropped_in_silence(zero):
+    rows = "|1,2,0,_|_,4,3,1|_,6,5,_|2,2,1,_|_,4,4,_|_,6,2,2".replace("|_", "|").replace("_", zero)
+    assert read("Vial,Day,Dead,Escaped" + rows).weight.sum() == 18
+    with pytest.warns(jm.DataWarning, match="pass columns={'censored': 'Stuck'}"):
+        read("Vial,Day,Dead,Stuck" + rows)
+    assert read("Vial,Day,Dead,Stuck" + rows, columns={"censored": "Stuck"}).weight.sum() == 18
+    assert read("Vial,Day,Dead,Stuck" + rows, columns={"censored": None}).weight.sum() == 15
+    with pytest.warns(jm.DataWarning, match="'Bagged' .* add it to 'Lost'"):
+        read("Day,Dead,Lost,Bagged|2,0,1,0|4,3,0,1|6,5,0,0")
