@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxmort import student
 from jaxmort.checks import confidence_level, one_of, whole
-from jaxmort.data.keys import product_index
+from jaxmort.data.keys import as_list, combine, product_index
 from jaxmort.data.records import Records
 from jaxmort.display import Report, Table
 from jaxmort.engine.status import NAMES, is_converged
@@ -243,13 +243,13 @@ def bootstrap(
     replicates: int,
     seed: int,
     kind: str | None,
-    cluster: str | None,
+    cluster: str | Sequence[str] | None,
     executor: Any,
     checkpoint: Any,
     progress: bool | None,
 ) -> Bootstrap:
     """See `Fit.bootstrap`."""
-    problem, data = fit.solved.problem, fit.data
+    problem, data, names = fit.solved.problem, fit.data, [] if cluster is None else as_list(cluster)
     replicates, seed = whole("replicates", replicates), whole("seed", seed, 0)
     if isinstance(fit.solved, Pooled):
         if kind not in (None, "populations") or cluster is not None:
@@ -263,10 +263,11 @@ def bootstrap(
     if isinstance(data, Records):
         if kind != "individuals":
             raise InputError(f"a {kind} bootstrap needs counts; for records use " + _kind("individuals"))
-        if cluster is not None and cluster not in data.covariates:
-            raise unknown("column in " + option("cluster"), cluster, map(str, data.covariates.columns))
-        if cluster is not None and data.covariates[cluster].isna().any():
-            raise InputError(f"the cluster {cluster!r} is missing in some records")
+        for name in names:
+            if name not in data.covariates:
+                raise unknown("column in " + option("cluster"), name, map(str, data.covariates.columns))
+            if data.covariates[name].isna().any():
+                raise InputError(f"the cluster {name!r} is missing in some records")
     elif kind == "individuals" or cluster is not None:
         raise InputError("only individual records can be resampled one by one; for counts use " + _kind("observed"))
     elif kind == "observed" and data.kind != "counts":
@@ -280,10 +281,12 @@ def bootstrap(
         if not problem.has_curvature and kind != "wild":
             contradictions.of_equal_errors(problem, fit.solved.solution, _kind("wild"))
 
-    clusters = pd.factorize(data.covariates[cluster])[0] if cluster else None
+    clusters = (
+        combine((pd.factorize(data.covariates[name])[0] for name in names), len(data.covariates)) if names else None
+    )
     scheme = Scheme(kind, clusters)
-    if cluster:
-        _check_clusters(cluster, scheme.clusters_by_fit(problem)[fit.solved.converged])
+    if names:
+        _check_clusters(" and ".join(map(str, names)), scheme.clusters_by_fit(problem)[fit.solved.converged])
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
     if isinstance(fit.solved, CohortSolved):

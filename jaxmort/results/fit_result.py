@@ -235,7 +235,7 @@ class Fit(Picklable):
         *,
         seed: int = 0,
         kind: str | None = None,
-        cluster: str | None = None,
+        cluster: str | Sequence[str] | None = None,
         executor: Any = None,
         checkpoint: str | os.PathLike[str] | None = None,
         progress: bool | None = None,
@@ -250,7 +250,8 @@ class Fit(Picklable):
                 noise of the size of its own residual; `"observed"` draws around the observed deaths; `"individuals"`
                 resamples records, and is the only kind for them.
                 A fit with random effects has only `"populations"`, which weights them at random.
-            cluster: For records, a column whose rows are resampled together, such as a person's spells.
+            cluster: For records, a column whose rows are resampled together, such as a person's spells; or
+                several, such as the dose and the vial if vials are numbered anew for each dose.
             executor, checkpoint, progress: As for `jm.fit`.
         """
         from jaxmort.results.bootstrap_result import bootstrap

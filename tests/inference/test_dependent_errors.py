@@ -105,3 +105,10 @@ def test_a_few_clusters_are_too_few():
         jm.fit("constant", lives).bootstrap(4, cluster="plate")
     with pytest.raises(jm.InputError, match="single plate"):
         jm.fit("constant", jm.read(lives, by="plate")).bootstrap(4, cluster="plate")
+
+
+def test_several_columns_name_a_cluster_together():
+    vial = np.arange(60) // 5
+    lives = pd.DataFrame({"exit": np.random.default_rng(0).exponential(10, 60), "event": 1, "label": vial})
+    fit = jm.fit("constant", lives.assign(dose=vial // 4, vial=vial % 4))
+    assert fit.bootstrap(4, cluster=["dose", "vial"]).params.equals(fit.bootstrap(4, cluster="label").params)
