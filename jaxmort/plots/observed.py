@@ -63,13 +63,41 @@ def record_populations(populations: Selection) -> np.ndarray:
     return np.where(fit.solved.problem.spells.used, population_of, -1)
 
 
+def _is_inexact(populations: Selection) -> bool:
+    """Whether the data are records whose time at risk is not known."""
+    if isinstance(populations.fit.data, Data):
+        return False
+    spells = populations.fit.solved.problem.spells
+    return spells.last_alive is not None or spells.right_truncation is not None
+
+
+def _cell_rates(shown: Selection, edges: np.ndarray, level: float | None, method: str | None) -> Estimates:
+    """The fitted rates that the observed ones are set against.
+
+    Inexact records have no rates of their own, and get the hazard. A central rate lies the further below that the
+    wider its cell is, so censuses at uneven steps would put kinks into a smooth law.
+    """
+    widths = np.diff(edges)
+    if is_binomial(shown):
+        chances = shown.estimates("qx", edges[:-1], level, method, width=widths)
+        return Estimates(*(mean_hazards(part, widths) for part in chances))
+    if _is_inexact(shown):
+        return shown.estimates("hazard", middles(edges), level, method)
+    return shown.estimates("mx", edges[:-1], level, method, width=widths)
+
+
+def record_rates(populations: Selection, edges: np.ndarray) -> np.ndarray:
+    """The fitted rates which, times the exposures of `tabulated`, give the expected deaths."""
+    return _cell_rates(populations, edges, None, None).value
+
+
 def _as_if_exact(populations: Selection, population_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`tabulated` for records whose time at risk is not known: counts that stray as far from the fit."""
     solved, count = populations.fit.solved, len(populations)
     edges = expected_deaths.record_edges(expected_deaths.fitted_records(solved.problem))
     group = np.where(population_of < count, population_of, -1)
     deaths, expected, variance = expected_deaths.of_records(solved, solved.solution.theta, edges, group, count)
-    rates = populations.estimates("mx", edges[:-1], None, None, width=np.diff(edges)).value
+    rates = record_rates(populations, edges)
     scale = np.divide(expected, variance, out=np.zeros_like(variance), where=variance > 0)
     return edges, deaths * scale, np.nan_to_num(expected * scale / rates)
 
@@ -77,7 +105,7 @@ def _as_if_exact(populations: Selection, population_of: np.ndarray) -> tuple[np.
 def tabulated(populations: Selection, population_of: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The edges of cells, and by population the deaths and exposures in them of its records."""
     problem = populations.fit.solved.problem
-    if problem.spells.last_alive is not None or problem.spells.right_truncation is not None:
+    if _is_inexact(populations):
         return _as_if_exact(populations, population_of)
     entry, leave = (x + problem.options.origin for x in (problem.spells.entry, problem.spells.exit))
     edges = expected_deaths.round_edges(entry.min(), leave.max())
@@ -108,6 +136,13 @@ def mean_hazards(q: np.ndarray, widths: np.ndarray) -> np.ndarray:
         return -np.log1p(-q) / np.where(np.isinf(widths), np.nan, widths)
 
 
+def _while_at_risk(edges: np.ndarray, deaths: np.ndarray, exposure: np.ndarray) -> Schedule:
+    """A population's cells up to its own last record, so that its curve does not run on to those of others."""
+    end = len(exposure) - int(np.argmax(exposure[::-1] > 0))
+    deaths, exposure = deaths[:end], exposure[:end]
+    return Schedule(edges[: end + 1], deaths / np.where(exposure > 0, exposure, np.nan), deaths, exposure)
+
+
 def schedules(populations: Selection) -> list[Schedule]:
     data = populations.fit.data
     if populations.is_new:
@@ -121,7 +156,7 @@ def schedules(populations: Selection) -> list[Schedule]:
         people = np.bincount(population_of + 1, data.weight)
         population_of[people[population_of + 1] < FEWEST_PEOPLE] = -1
         edges, deaths, exposure = tabulated(populations, population_of)
-        return [Schedule(edges, d / np.where(e > 0, e, np.nan), d, e) for d, e in zip(deaths, exposure)]
+        return [_while_at_risk(edges, *own) for own in zip(deaths, exposure)]
     data = data.take(populations.rows)
     grids = [row[~np.isnan(row)] for row in np.broadcast_to(data.edges, (len(data), data.edges.shape[1]))]
     columns = {"rates": rates(data)} | {
@@ -187,11 +222,7 @@ def fitted_rates(shown: Selection, cells: list[np.ndarray], level: float | None,
         alike.setdefault(edges.tobytes(), []).append(position)
     found: dict[int, Estimates] = {}
     for members in alike.values():
-        edges = cells[members[0]]
-        quantity, widths = "qx" if is_binomial(shown) else "mx", np.diff(edges)
-        estimates = shown.take(members).estimates(quantity, edges[:-1], level, method, width=widths)
-        if quantity == "qx":
-            estimates = Estimates(*(mean_hazards(part, widths) for part in estimates))
+        estimates = _cell_rates(shown.take(members), cells[members[0]], level, method)
         found |= {position: estimates.part(row) for row, position in enumerate(members)}
     return [found[position] for position in range(len(cells))]
 

@@ -8,7 +8,7 @@ from jaxmort.checks import one_of, whole
 from jaxmort.data.container import Data
 from jaxmort.errors import InputError
 from jaxmort.plots import canvas
-from jaxmort.plots.observed import closed, middles, record_populations, tabulated
+from jaxmort.plots.observed import closed, middles, record_populations, record_rates, tabulated
 from jaxmort.plots.palette import colour_map
 from jaxmort.plots.selection import Selection
 from jaxmort.plots.sheet import Sheet
@@ -26,7 +26,7 @@ def _of_records(shown: Selection, kind: str, pooled: bool) -> tuple[np.ndarray, 
     for first in range(0, len(shown), _BLOCK):
         block = shown.take(slice(first, first + _BLOCK))
         edges, deaths, exposure = tabulated(block, population_of - first)
-        rates = block.estimates("mx", edges[:-1], None, None, width=np.diff(edges)).value
+        rates = record_rates(block, edges)
         counts = np.stack([deaths, np.where(exposure > 0, exposure * rates, 0)])
         blocks.append(counts.sum(axis=1, keepdims=True) if pooled else counts)
     deaths, expected = np.sum(blocks, axis=0) if pooled else np.concatenate(blocks, axis=1)
