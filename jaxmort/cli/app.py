@@ -196,7 +196,10 @@ def survival(
     source: Source,
     output: Output,
     *,
-    between: Annotated[Texts, option("--between", "COLUMNS", "The groups to test; by default those of --by.")] = None,
+    between: Annotated[
+        Texts,
+        option("--between", "COLUMNS", "The groups to test, by default those of --by; or pairs, as in dose=10,50,0."),
+    ] = None,
     strata: Annotated[
         Texts, option("--strata", "COLUMNS", "Compare groups only within these, such as a batch.")
     ] = None,

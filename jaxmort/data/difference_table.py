@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from pandas.plotting import PlotAccessor
 
 from jaxmort.collector import loading
 from jaxmort.data.between import Pairs
 from jaxmort.data.keys import product_index
+from jaxmort.data.own_plot import OwnPlot
 
 
 class About(NamedTuple):
@@ -48,26 +48,6 @@ class About(NamedTuple):
         return f"Difference, {first} minus {second}" + ("" if self.shows == "difference" else f", by {self.shows}")
 
 
-class _Plot(PlotAccessor):
-    """pandas' own `plot`, but for a call that names neither a kind nor columns, on a table that is still whole."""
-
-    def __init__(self, table: pd.DataFrame) -> None:
-        super().__init__(table)
-        self._table = table
-
-    def __call__(self, *arguments: Any, **options: Any) -> Any:
-        table, keys = self._table, self._table.index.names
-        if arguments or options.keys() & {"kind", "x", "y"} or "difference" not in table.attrs:
-            return super().__call__(*arguments, **options)
-        about = About.of(table)
-        if "estimate" not in list(table.columns) or None in keys or about.shows not in ("difference", "ratio", *keys):
-            return super().__call__(**options)
-        with loading():
-            from jaxmort.plots.differences import draw
-
-        return draw(table, about, **options)
-
-
 class DifferenceTable(pd.DataFrame):
     """What `contrast` and `decompose` return: an ordinary DataFrame, whose `plot()` draws what it compares."""
 
@@ -76,14 +56,26 @@ class DifferenceTable(pd.DataFrame):
         return DifferenceTable
 
     @property
-    def plot(self) -> _Plot:
+    def plot(self) -> OwnPlot:
         """`table.plot(**options)` draws the estimates with their intervals, and returns the axes.
 
         A key selects rows, as in `sex="female"`, and `along` names the key on the horizontal axis. The options for
         panels, words and looks are those of `fit.plot`. With `kind`, `x` or `y`, and as `table.plot.bar()`, it is
         the plot of pandas.
         """
-        return _Plot(self)
+        return OwnPlot(self, self._draw if self._is_whole() else None)
+
+    def _is_whole(self) -> bool:
+        keys = self.index.names
+        if "difference" not in self.attrs or "estimate" not in list(self.columns) or None in keys:
+            return False
+        return About.of(self).shows in ("difference", "ratio", *keys)
+
+    def _draw(self, **options: Any) -> Any:
+        with loading():
+            from jaxmort.plots.differences import draw
+
+        return draw(self, About.of(self), **options)
 
 
 def difference_table(pairs: Pairs, labels: pd.Index, columns: Mapping[str, np.ndarray], about: About) -> pd.DataFrame:

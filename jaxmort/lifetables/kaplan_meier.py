@@ -1,6 +1,6 @@
 """`jm.kaplan_meier` and `jm.log_rank`: what individual records say under no law."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmort.checks import confidence_level, number, one_of
+from jaxmort.data.between import paired
 from jaxmort.data.keys import as_list, describe, index_rows
 from jaxmort.data.records import Records
 from jaxmort.data.survival_curves import Lives, RiskSets, SurvivalCurve, product_limit, rows_by_group, turnbull
 from jaxmort.errors import DataWarning, InputError, unknown, warn
+from jaxmort.lifetables.curve_table import CurveTable
 from jaxmort.readers.reading import read
 from jaxmort.remedies import feature, option
 
@@ -78,7 +80,7 @@ def _curve(lives: Lives, label: str, doubts: dict[str, str]) -> SurvivalCurve:
 
 def kaplan_meier(
     records: Any, by: Names = None, *, since: float | None = None, level: float = 0.95, method: str = "loglog"
-) -> pd.DataFrame:
+) -> CurveTable:
     """The product-limit estimate of survival, with late entry and weights.
 
     Deaths found at common censuses count at the census. Records that are right-truncated, or whose intervals overlap,
@@ -93,7 +95,8 @@ def kaplan_meier(
 
     Returns:
         A row per population and age at which anyone leaves: `estimate`, `lower`, `upper` and `se` of survival past
-        that age, and the weighted numbers `at_risk`, of `deaths` and `censored`.
+        that age, and the weighted numbers `at_risk`, of `deaths` and `censored`. The table's `medians()` gives the
+        median ages at death, and its `plot()` draws the curves with the options of `fit.plot`.
     """
     records, level = _records(records), confidence_level(level)
     one_of("method", method, ["loglog", "log", "linear"])
@@ -117,7 +120,10 @@ def kaplan_meier(
     keys = index[np.concatenate(owners)]
     levels = [*(keys.get_level_values(i) for i in range(keys.nlevels)), pd.Index(curve.ages, name="age")]
     numbers = {"at_risk": curve.at_risk, "deaths": curve.deaths, "censored": curve.censored}
-    return pd.DataFrame(_limits(curve, level, method) | numbers, pd.MultiIndex.from_arrays(levels))
+    table = CurveTable(_limits(curve, level, method) | numbers, pd.MultiIndex.from_arrays(levels))
+    start = float(records.entry.min() if since is None else since)
+    table.attrs["curves"] = {"start": start, "unit": records.unit, "level": float(level)}
+    return table
 
 
 def _excess_deaths(lives: Lives, arm: np.ndarray, arms: int) -> tuple[np.ndarray, np.ndarray]:
@@ -136,12 +142,35 @@ def _excess_deaths(lives: Lives, arm: np.ndarray, arms: int) -> tuple[np.ndarray
     return excess, scores * (weight * lives.amount) @ scores.T
 
 
-def log_rank(records: Any, between: Names = None, *, by: Names = None, strata: Names = None) -> pd.DataFrame:
+def _chi_square(lives: Lives, arm: np.ndarray, stratum: np.ndarray) -> tuple[int, float, int]:
+    """The number of arms among some records, the statistic of their test, and its degrees of freedom."""
+    (arms, arm), (strata, stratum) = (np.unique(codes, return_inverse=True) for codes in (arm, stratum))
+    excess, covariance = np.zeros(len(arms)), np.zeros((len(arms), len(arms)))
+    for rows in rows_by_group(stratum, len(strata)):
+        if not (own := lives.take(rows)).is_ordered:
+            raise InputError(
+                "a log-rank test needs to know who was at risk at each death, and these records are right-truncated "
+                "or were not checked at the same ages; put batches with their own censuses in "
+                + option("strata")
+                + ", or fit a law with a formula"
+            )
+        more, spread = _excess_deaths(own, arm[rows], len(arms))
+        excess, covariance = excess + more, covariance + spread
+    values, vectors = np.linalg.eigh(covariance)
+    informative = values > 1e-10 * max(values.max(initial=0), np.abs(excess).max(initial=1e-100) * 1e-3)
+    squares = (excess @ vectors[:, informative]) ** 2 / values[informative]
+    return len(arms), squares.sum() if len(squares) else np.nan, len(squares)
+
+
+def log_rank(
+    records: Any, between: Names | Mapping[str, Any] = None, *, by: Names = None, strata: Names = None
+) -> pd.DataFrame:
     """The log-rank test that groups have the same hazard, with late entry and weights.
 
     Args:
         records: Individual records, or anything that `jm.read` reads as such.
-        between: The columns that name the groups; by default the keys.
+        between: The columns that name the groups; by default the keys. Or pairs, as for `fit.contrast`:
+            `{"dose": ([10, 50], 0)}` tests each of two doses against the control, with no correction for their number.
         by: The columns that get a separate test each; by default the other keys.
         strata: Columns such as a batch, within whose values alone the groups are compared.
 
@@ -158,26 +187,13 @@ def log_rank(records: Any, between: Names = None, *, by: Names = None, strata: N
         raise InputError("a log-rank test needs two or more groups; name their column with " + option("between"))
     if by is None:
         separate = [key for key in records.keys if key not in compared + within]
-    (index, test), (cells, cell) = _grouped(records, separate), _grouped(records, separate + within)
-    everyone, shape = Lives.of(records), (len(index), len(arms))
-    excess, covariance, present = np.zeros(shape), np.zeros((*shape, len(arms))), np.zeros(shape, bool)
-    for rows in filter(len, rows_by_group(np.where(_usable(everyone), cell, -1), len(cells))):
-        lives, own = everyone.take(rows), test[rows[0]]
-        if not lives.is_ordered:
-            raise InputError(
-                "a log-rank test needs to know who was at risk at each death, and these records are right-truncated "
-                "or were not checked at the same ages; put batches with their own censuses in "
-                + option("strata")
-                + ", or fit a law with a formula"
-            )
-        more, spread = _excess_deaths(lives, arm[rows], len(arms))
-        excess[own] += more
-        covariance[own] += spread
-        present[own, arm[rows]] = True
-    values, vectors = np.linalg.eigh(covariance)
-    informative = values > 1e-10 * np.maximum(values[:, -1:], np.abs(excess).max(initial=1e-100) * 1e-3)
-    squares = np.einsum("tg,tgk->tk", excess, vectors) ** 2 / np.where(informative, values, np.inf)
-    df = informative.sum(axis=1)
-    statistic = np.where(df > 0, squares.sum(axis=1), np.nan)
-    columns = {"groups": present.sum(axis=1), "statistic": statistic, "df": df, "p_value": chdtrc(df, statistic)}
-    return pd.DataFrame(columns, index)
+    index, group = _grouped(records, separate + compared if isinstance(between, Mapping) else separate)
+    everyone, stratum = Lives.of(records), _grouped(records, within)[1]
+    tests = list(rows_by_group(np.where(_usable(everyone), group, -1), len(index)))
+    if isinstance(between, Mapping):
+        pairs = paired(index, between)
+        tests = [np.append(tests[first], tests[second]) for first, second in zip(pairs.first, pairs.second)]
+        index = _grouped(records, [])[0] if pairs.keys is None else pairs.keys
+    found = [_chi_square(everyone.take(rows), arm[rows], stratum[rows]) for rows in tests]
+    table = pd.DataFrame(found, index, ["groups", "statistic", "df"])
+    return table.assign(p_value=chdtrc(table["df"], table["statistic"]))

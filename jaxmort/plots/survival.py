@@ -3,12 +3,10 @@
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxmort.checks import age_range
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities
-from jaxmort.data.keys import key_frame
 from jaxmort.data.survival_curves import Lives, product_limit, rows_by_group, turnbull
 from jaxmort.errors import InputError
 from jaxmort.inference.expected_deaths import fitted_records
@@ -144,20 +142,3 @@ def survival(
     words = "Share alive" + (f", of those alive at {start:.4g}" if start else "")
     notes += [*shown.notes(selected), *shown.band_notes(level, method)]
     return sheet.finish(shown.fit.law.title, notes, shown.age_label, words)
-
-
-def kaplan_meier(table: pd.DataFrame, start: float, unit: str | None, level: float) -> Any:
-    """The curves of `jm.kaplan_meier` alone."""
-    sheet, groups = Sheet(), table.index.droplevel("age").unique()
-    drawn = groups[evenly(len(groups), canvas.NAMED)]
-    keys = key_frame(drawn)
-    ((ax, rows, _),) = sheet.open(keys, list(keys))
-    for row in rows:
-        own, style = table.xs(drawn[row], level=None if groups.nlevels > 1 else 0), sheet.style(row)
-        x, (value, lower, upper) = np.append(start, own.index), (np.append(1, own[name]) for name in own.columns[:3])
-        ax.step(x, value, where="post", **style)
-        ax.fill_between(x, lower, upper, step="post", color=style["color"], alpha=0.18, linewidth=0)
-    ax.set_ylim(-0.02, 1.02)
-    notes = [f"{len(drawn)} of {len(groups):,} populations drawn"] * (len(drawn) < len(groups))
-    notes += [f"{100 * level:g}% Greenwood intervals"] * int(table["se"].notna().any())
-    return sheet.finish("Observed survival", notes, f"Age ({unit})" if unit else "Age", "Share alive")

@@ -35,6 +35,11 @@ def test_the_commands_of_the_lifespan_experiment():
     assert "coef_intervals" in openpyxl.load_workbook("drug/results.xlsx").sheetnames
 
 
+def test_a_log_rank_test_of_two_plates():
+    assert main(shlex.split("survival worms.csv --between Plate=2,1 --out pair")) == 0
+    assert_allclose(pd.read_csv("pair/log_rank.csv"), jm.log_rank(jm.read("worms.csv").select(Plate=[1, 2]), "Plate"))
+
+
 def test_the_command_of_the_experience_study():
     run_page("experience.md")
     book, fit = pd.read_excel("study/results.xlsx", None, engine="openpyxl"), jm.load("study/fit.npz")

@@ -82,3 +82,21 @@ def test_log_rank_of_three_groups_with_late_entry_has_its_size(weighted):
     tests = jm.log_rank(table.assign(sampling_weight=rng.uniform(1, 9, count)) if weighted else table, "arm", by="test")
     assert (tests["df"] == 2).all()
     assert 0.03 < (tests["p_value"] < 0.05).mean() < 0.08
+
+
+def test_log_rank_of_each_dose_against_the_control(lives):
+    table = lives.assign(dose=[0, 10, 50] * 40)
+    found = jm.log_rank(jm.read(table, by=["arm", "dose"]), between={"dose": ([10, 50], 0)})
+    assert found.index.tolist() == [(0, 10), (0, 50), (1, 10), (1, 50)]
+    for (arm, dose), p in found["p_value"].items():
+        pair = (censored(table[(table["arm"] == arm) & (table["dose"] == each)]) for each in (dose, 0))
+        assert_allclose(p, stats.logrank(*pair).pvalue)
+    assert_allclose(jm.log_rank(table[table["arm"] == 1], {"dose": (50, 0)}), found.iloc[-1:])
+
+
+def test_medians():
+    curves = jm.kaplan_meier(
+        pd.DataFrame({"exit": range(1, 11), "event": [1] * 6 + [0] * 4, "arm": [*"aaaaabbbbb"]}), "arm"
+    )
+    assert_allclose(curves.medians()[["deaths", "censored", "median"]], [[5, 0, 3], [1, 4, np.nan]])
+    assert type(curves.query("age > 3")) is pd.DataFrame

@@ -1,6 +1,5 @@
 """`jaxmort survival`."""
 
-import numpy as np
 import pandas as pd
 
 from jaxmort.cli import console, inputs, notation
@@ -12,16 +11,12 @@ from jaxmort.errors import DataWarning, InputError, warn
 from jaxmort.lifetables.kaplan_meier import kaplan_meier, log_rank
 from jaxmort.remedies import message_of
 
+_MOST_PANELS = 4
 
-def _overview(curves: pd.DataFrame) -> pd.DataFrame:
-    """For each population its deaths, and the first ages at which its curve and its limits are down to a half."""
-    keys, ages = list(range(curves.index.nlevels - 1)), curves.index.get_level_values("age")
-    halved = {
-        name: np.where(curves[column] <= 0.5 + 1e-12, ages, np.nan)
-        for name, column in (("median", "estimate"), ("lower", "lower"), ("upper", "upper"))
-    }
-    counts = curves[["deaths", "censored"]].groupby(level=keys).sum(min_count=1)
-    return pd.concat([counts, pd.DataFrame(halved, curves.index).groupby(level=keys).min()], axis=1)
+
+def _suits_panels(curves: pd.DataFrame) -> bool:
+    """Whether the first of several keys, such as the sex, has few enough values for a panel each."""
+    return curves.index.nlevels > 2 and 1 < len(curves.index.unique(0)) <= _MOST_PANELS
 
 
 def run(
@@ -39,13 +34,15 @@ def run(
     if source.ages is not None:
         raise InputError("--ages is for fits and life tables; start the curves at a later age with --since")
     folder = Folder.of(output, source, ["medians", "kaplan_meier", "log_rank"], ["kaplan_meier.png"])
-    records, compared = inputs.load(source), notation.names(between)
+    records = inputs.load(source)
     if not isinstance(records, Records):
         raise InputError(
             "survival curves need individual records or a census sheet; for counts use `jaxmort lifetable`"
         )
+    in_pairs = any("=" in text and text not in records.covariates for text in between or ())
+    compared = inputs.between(records, between) if in_pairs else notation.names(between)
     curves = kaplan_meier(records, [*records.keys, *compared], since=since, level=level)
-    tables = {"medians": _overview(curves), "kaplan_meier": curves}
+    tables = {"medians": curves.medians(), "kaplan_meier": curves}
     summary = f"Median age at death, with {100 * level:g}% intervals\n{preview(tables['medians'])}"
     if compared or strata or len(records) > 1:
         try:
@@ -59,12 +56,9 @@ def run(
         with folder.writing(tables) as scratch:
             if plot:
                 from jaxmort.cli.figures import saved_figure
-                from jaxmort.plots import survival
 
-                start = records.entry.min() if since is None else since
-                saved_figure(
-                    lambda: survival.kaplan_meier(curves, start, records.unit, level), scratch / "kaplan_meier.png"
-                )
+                panels = curves.index.names[0] if _suits_panels(curves) else None
+                saved_figure(lambda: curves.plot(panels=panels), scratch / "kaplan_meier.png")
         summary += f"\n\n{folder.receipt()}"
     console.show(summary)
     return 0
