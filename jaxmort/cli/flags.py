@@ -51,6 +51,9 @@ class Source:
     period: Annotated[
         Text, option("--period", "FIRST,LAST", "Cut records with dates to a study's: 2019-01-01,2023-12-31.")
     ] = None
+    died: Annotated[Text, option("--died", "VALUES", "The causes of exit that are deaths; others are censoring.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,18 @@ from jaxmort.data.records import Records
 from jaxmort.errors import InputError, unknown
 from jaxmort.readers.reading import read
 
-_FOR_FILES = ("--by", "--column", "--quantity", "--per", "--decimal", "--encoding", "--sheet", "--dates", "--period")
+_FOR_FILES = (
+    "--by",
+    "--column",
+    "--quantity",
+    "--per",
+    "--decimal",
+    "--encoding",
+    "--sheet",
+    "--dates",
+    "--period",
+    "--died",
+)
 
 
 def _example(source: Source, name: str) -> Data:
@@ -44,6 +55,7 @@ def _files(source: Source) -> Data | Records:
             sheet=source.sheet,
             dates=source.dates,
             period=period,
+            died=None if source.died is None else notation.names([source.died]),
         )
     except MemoryError:
         # Selection comes after reading, so it is no remedy here.

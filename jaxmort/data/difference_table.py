@@ -18,11 +18,12 @@ class About(NamedTuple):
     Attributes:
         quantity, options: As for `predict`.
         shows: `"difference"`, `"ratio"`, or the level of the index by which a difference is split into parts.
+            `"expected"` is the table of `fit.expected`.
         sides: The first and the second population in words.
         intervals: Their kind in words.
         unit: That of the ages, if it is known.
         law, parameters: The title of the law that was fitted, and the description of each of its parameters.
-        groups: In a decomposition by age, the first age of each part.
+        groups: In a decomposition by age, the first age of each part. For expected deaths, the bands' edges.
     """
 
     quantity: str
@@ -40,6 +41,11 @@ class About(NamedTuple):
         return cls(**table.attrs["difference"])
 
     @property
+    def columns(self) -> list[str]:
+        """Those of the estimate and its limits."""
+        return ["ratio" if self.shows == "expected" else "estimate", "lower", "upper"]
+
+    @property
     def heading(self) -> str:
         """Such as `Difference, female minus male, by age`."""
         first, second = self.sides
@@ -49,7 +55,7 @@ class About(NamedTuple):
 
 
 class DifferenceTable(pd.DataFrame):
-    """What `contrast` and `decompose` return: an ordinary DataFrame, whose `plot()` draws what it compares."""
+    """What `contrast`, `decompose` and `expected` with a level return: a DataFrame whose `plot()` draws it."""
 
     @property
     def _constructor(self) -> type["DifferenceTable"]:
@@ -67,9 +73,11 @@ class DifferenceTable(pd.DataFrame):
 
     def _is_whole(self) -> bool:
         keys = self.index.names
-        if "difference" not in self.attrs or "estimate" not in list(self.columns) or None in keys:
+        if "difference" not in self.attrs or None in keys:
             return False
-        return About.of(self).shows in ("difference", "ratio", *keys)
+        about = About.of(self)
+        has_levels = "age" in keys if about.shows == "expected" else about.shows in ("difference", "ratio", *keys)
+        return has_levels and about.columns[0] in list(self.columns)
 
     def _draw(self, **options: Any) -> Any:
         with loading():

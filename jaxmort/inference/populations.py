@@ -1,5 +1,6 @@
 """The populations for which results are given: those of the data, or rows of new covariates."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -118,13 +119,21 @@ def _warn_if_far(problem: Problem, new: pd.DataFrame, fit: np.ndarray) -> None:
 
 
 def as_table(new: Any) -> pd.DataFrame:
-    """The option `new`: a table, or a dict of values or of lists of one length."""
+    """The option `new`: a table, a dict of values or of lists of one length, or a list of these to be crossed."""
     if isinstance(new, pd.DataFrame):
         return new
+    if isinstance(new, list) and new and all(isinstance(each, dict | pd.DataFrame) for each in new):
+        tables = [as_table(each) for each in new]
+        if len(names := [name for table in tables for name in table]) > len(set(names)):
+            raise InputError("the parts of a list in new= are crossed, so each has covariates of its own")
+        return reduce(lambda left, right: left.merge(right, how="cross"), tables)
     try:
         return pd.DataFrame(dict(zip(new, np.broadcast_arrays(*map(np.atleast_1d, new.values())))))
     except (AttributeError, TypeError, ValueError):
-        raise InputError(f"new= is a table, or a dict of values or of lists of one length, not {new!r}") from None
+        raise InputError(
+            f"new= is a table, or a dict of values or of lists of one length, not {new!r}. For every combination, "
+            "give a list of dicts, as in [{'sex': ['F', 'M']}, {'band': [1, 2, 3]}]"
+        ) from None
 
 
 def new_populations(problem: Problem, new: Any) -> Populations:

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort.checks import number
+from jaxmort.checks import confidence_level, number
 from jaxmort.data import limits
 from jaxmort.data.container import Data
-from jaxmort.data.keys import as_list, describe, key_frame, key_names, product_index
+from jaxmort.data.difference_table import About, DifferenceTable
+from jaxmort.data.keys import as_list, describe, key_names, product_index
 from jaxmort.data.records import Records
 from jaxmort.data.survival_curves import Lives, rows_by_group
-from jaxmort.data.vocabulary import is_term, plain, sexes_among
+from jaxmort.data.time_scale import unit_of
 from jaxmort.errors import DataWarning, InputError, quietly, unknown, warn
 from jaxmort.inference import expected_deaths, graduation_tests
 from jaxmort.inference.cohort_solved import CohortSolved
@@ -20,12 +21,13 @@ from jaxmort.inference.expected_deaths import Tally
 from jaxmort.inference.queries import ages_index
 from jaxmort.inference.solved import Solved
 from jaxmort.models.law_fitting import fit as fit_law
-from jaxmort.models.standards import relational
+from jaxmort.models.standards import matched
 from jaxmort.problems.design import distinct
 from jaxmort.problems.problem import Problem, covariates
-from jaxmort.readers.reading import read
+from jaxmort.readers.typed_numbers import read_numbers, without_currency
 from jaxmort.remedies import option
 from jaxmort.results.fit_result import Fit
+from jaxmort.student import critical_values
 
 _MOST_LEVELS = 12  # a covariate of records with more distinct numbers is continuous, and makes no groups
 _STEP = 1e-6  # in standard errors, for the direction in which each coefficient moves the expected deaths
@@ -62,48 +64,29 @@ def _amounts(problem: Problem, name: str | None) -> Any:
             + option("dispersion")
         )
     if name not in problem.data.covariates:
+        if problem.data.sampling_weight is not None:
+            raise InputError(
+                f"these records have no covariate {name!r}. If it is their sampling weight, they count by amounts "
+                "already: leave out " + option("amounts")
+            )
         raise unknown("column in " + option("amounts"), name, map(str, problem.data.covariates.columns))
-    values = pd.to_numeric(problem.data.covariates[name], errors="coerce").to_numpy(float, na_value=np.nan)
+    column = without_currency(problem.data.covariates[name])
+    values = read_numbers(column.astype(float) if column.dtype.kind == "b" else column, "the amounts")
     if (bad := ~((values >= 0) & (values < np.inf))).any():
-        raise InputError(f"the amount {name!r} is missing, negative or no number in {bad.sum():,} records")
+        raise InputError(f"the amount {name!r} is missing, negative or infinite in {bad.sum():,} records")
     return values
-
-
-def _labels(keys: pd.DataFrame) -> pd.MultiIndex:
-    """The keys as text, with one spelling for each sex."""
-    columns = []
-    for name, column in keys.items():
-        sexes = sexes_among(column.unique()) if is_term(name, "sex") else {}
-        columns.append(column.map({label: sexes.get(label, str(label)) for label in column.unique()}))
-    return pd.MultiIndex.from_arrays(columns)
 
 
 def _standards(problem: Problem, standard: Any) -> list[tuple[Solved, np.ndarray]]:
     """The data under each of the standard's populations, and which members belong to it."""
-    members, each = covariates(problem.data), [standard]
-    belongs = np.zeros(len(members), int)
-    if not isinstance(standard, Fit | tuple) and isinstance(table := read(standard), Data):
-        each, keys = [table], key_frame(table.index)
-        keys = keys.loc[:, keys.nunique() > 1]
-        if len(table) > 1:
-            spelt = {plain(name): name for name in members.columns}
-            if lacking := [key for key in keys if plain(key) not in spelt]:
-                raise InputError(f"the standard has a table for each {lacking[0]}, which the data lack; select one")
-            wanted = _labels(members[[spelt[plain(key)] for key in keys]])
-            belongs = _labels(keys).get_indexer(wanted)
-            if (belongs < 0).any():
-                asked = ", ".join(f"{key}={value}" for key, value in zip(keys, wanted[belongs.argmin()]))
-                raise InputError(f"the standard has no table for {asked}; its first is for {table.describe(0)}")
-            each = [table.take(position) for position in range(len(table))]
     options: dict[str, Any] = {"ages": problem.options.ages}
     if problem.loss:
         options = {"loss": "binomial" if problem.loss.family == "binomial" else "poisson", "rate": problem.options.rate}
     found = []
-    for position in np.unique(belongs):
-        law = relational("proportional_hazards", each[position])
+    for law, belongs in matched(standard, covariates(problem.data)):
         try:
             with quietly():
-                found.append((fit_law(law, problem.data, fixed={"g": 1}, **options).solved, belongs == position))
+                found.append((fit_law(law, problem.data, fixed={"g": 1}, **options).solved, belongs))
         except InputError as error:
             raise InputError(str(error).replace(law.name, "the standard").partition("; set")[0]) from None
     return found
@@ -168,7 +151,14 @@ class _Study:
         return Tally(*np.sum([self._under(solved, own, shift) for solved, own in self.bases], axis=0))
 
 
-def expected(fit: Fit, standard: Any, bands: Any, by: Any, amounts: str | None) -> pd.DataFrame:
+def _limits(deaths: np.ndarray, mean: np.ndarray, variance: np.ndarray, level: float) -> dict[str, np.ndarray]:
+    """The score interval: the factors on the expected deaths, and on their variance, under which z would pass."""
+    reach = critical_values(level) ** 2 * variance / mean / 2
+    middle, half = deaths + reach, np.sqrt(reach * (2 * deaths + reach))
+    return {"lower": np.maximum(middle - half, 0) / mean, "upper": (middle + half) / mean}
+
+
+def expected(fit: Fit, standard: Any, bands: Any, by: Any, amounts: str | None, level: float | None) -> pd.DataFrame:
     """See `Fit.expected`."""
     groups = _default_groups(fit.solved) if by is None else [*as_list(by), *fit.solved.problem.options.swept]
     study = _Study(fit.solved, standard, bands, groups, amounts)
@@ -181,7 +171,21 @@ def expected(fit: Fit, standard: Any, bands: Any, by: Any, amounts: str | None) 
         )
     with np.errstate(all="ignore"):
         columns = {"deaths": deaths, "expected": mean, "ratio": deaths / mean, "z": (deaths - mean) / np.sqrt(variance)}
+        columns |= {} if level is None else _limits(deaths, mean, variance, confidence_level(level))
     table = pd.DataFrame(columns, product_index(study.index, ages_index(study.edges[:-1])))
+    if level is not None:
+        weighted = amounts is not None or getattr(fit.data, "sampling_weight", None) is not None
+        table = DifferenceTable(table)
+        table.attrs["difference"] = About(
+            quantity="Deaths by amounts" if weighted else "Deaths",
+            shows="expected",
+            sides=("actual", "expected under the " + ("fit" if standard is None else "standard")),
+            intervals=f"{100 * level:g}% intervals",
+            unit=unit_of(fit.data, fit.solved.problem.shared["year"]),
+            options={},
+            parameters={},
+            groups=study.edges.tolist(),
+        )._asdict()
     if not (seen := (deaths != 0) | (mean != 0)).any():
         raise InputError("no one is at risk in these " + option("bands"))
     return table[seen]

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmort.checks import number, one_of
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
-from jaxmort.data.keys import as_list
+from jaxmort.data.keys import as_list, key_frame
+from jaxmort.data.vocabulary import plain, sexes_among
 from jaxmort.engine.batches import Arrays, Batch, apply
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import get
@@ -17,8 +19,9 @@ from jaxmort.laws.law import Law
 from jaxmort.laws.parameter import with_defaults
 from jaxmort.laws.relational import MODELS, related, shifted, tabulated
 from jaxmort.laws.topals import KNOTS_ALONE, default_knots, topals
+from jaxmort.readers.column_names import key_name
 from jaxmort.readers.reading import read
-from jaxmort.remedies import option
+from jaxmort.remedies import Option, message_of, option
 from jaxmort.results.fit_result import Fit
 
 _LAST_AGE = 125  # to which a graduated standard is tabulated for TOPALS
@@ -46,9 +49,63 @@ def _graduated(standard: Any) -> tuple[Law, dict[str, float], float] | None:
     return law, {name: number(f"the standard's {name}", value) for name, value in values.items()}, origin
 
 
+def read_standard(source: Any) -> Any:
+    """A table that is given where the options of `read` are not, so that these are no remedy."""
+    try:
+        return read(source)
+    except InputError as error:
+        remedies = [part.name for part in message_of(error).parts if isinstance(part, Option)]
+        if not remedies:
+            raise
+        cause = str(error).partition(";")[0]
+        raise InputError(
+            f"{cause}; give the standard plain headings, such as 'age', 'qx male' and 'qx female', or in Python read "
+            f"it first, with jm.read(..., {remedies[0]}=...)"
+        ) from None
+
+
+def _meaning(name: Any) -> str:
+    """The same word for `Sexo`, `Gender` and `sex`."""
+    return "sex" if plain(name) == "gender" else key_name(str(name)) or plain(name)
+
+
+def _labels(keys: pd.DataFrame) -> pd.MultiIndex:
+    """The keys as text, with one spelling for each sex."""
+    columns = []
+    for name, column in keys.items():
+        sexes = sexes_among(column.unique()) if _meaning(name) == "sex" else {}
+        columns.append(column.map({label: sexes.get(label, str(label)) for label in column.unique()}))
+    return pd.MultiIndex.from_arrays(columns)
+
+
+def _column_for(key: str, members: pd.DataFrame) -> Any:
+    """The data's column that is spelt like a key of the standard, or else means the same."""
+    names = [name for form in (plain, _meaning) for name in members if form(name) == form(key)]
+    if not names:
+        raise InputError(
+            f"the standard has a table for each {key}, which the data lack; select one, or give the data that column"
+        )
+    return names[0]
+
+
+def matched(standard: Any, members: pd.DataFrame) -> list[tuple[Law, np.ndarray]]:
+    """Each of a standard's populations as a law of proportional hazards, and which rows of `members` belong to it."""
+    table = standard if isinstance(standard, Fit | tuple) else read_standard(standard)
+    if not isinstance(table, Data) or len(table) == 1:
+        return [(relational("proportional_hazards", table), np.ones(len(members), bool))]
+    keys = key_frame(table.index)
+    keys = keys.loc[:, keys.nunique() > 1]
+    wanted = _labels(members[[_column_for(key, members) for key in keys]])
+    belongs = _labels(keys).get_indexer(wanted)
+    if (belongs < 0).any():
+        asked = ", ".join(f"{key}={value}" for key, value in zip(keys, wanted[belongs.argmin()]))
+        raise InputError(f"the standard has no table for {asked}; its first is for {table.describe(0)}")
+    return [(relational("proportional_hazards", table.take(i)), belongs == i) for i in np.unique(belongs).tolist()]
+
+
 def _table(source: Any, since: float | None) -> tuple[list[float], list[float], list[float] | None]:
     """The edges and rates of a standard that is a table, and its deaths if it has counts."""
-    data = read(source)
+    data = read_standard(source)
     if not isinstance(data, Data) or len(data) != 1:
         raise InputError("a standard table is one population's counts, rates or survivors; use data.select(...)")
     edges = data.edges[0]

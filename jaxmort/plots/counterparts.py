@@ -1,6 +1,6 @@
 """What the data themselves say of a predicted quantity, to be drawn as points beside its curve."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +103,7 @@ def _cells_to_join(own: list[Schedule]) -> int:
 
 
 def observed_points(
-    shown: Selection, quantity: Any, options: Mapping[str, Any], binned: bool | None, standard: Law | None
+    shown: Selection, quantity: Any, options: Mapping[str, Any], binned: bool | None, standards: Sequence[Law | None]
 ) -> tuple[list[Points], list[str]]:
     """Each population's points, or an empty list for a quantity that has none; and what to say of them."""
     width = options.get("width", 1.0)
@@ -126,5 +126,8 @@ def observed_points(
             since = options.get("since", shown.fit.solved.problem.options.origin)
             return [_of_survivors(quantity, each, q, since, width) for each, q in zip(own, chances)], []
         bins = joined_points(shown, own, True if binned is None and quantity == "hazard_ratio" else binned)
-        points = [_of_rates(quantity, *each, width, standard) for each in zip(own, chances, bins)]
+        points = [
+            _of_rates(quantity, each, q, cells, width, law)
+            for each, q, cells, law in zip(own, chances, bins, standards)
+        ]
     return points, ["ages with few deaths joined"] * any(bins)

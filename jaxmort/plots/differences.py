@@ -16,6 +16,7 @@ from jaxmort.data.vocabulary import spelling_of
 from jaxmort.errors import InputError, unknown
 from jaxmort.inference.quantities import KINDS
 from jaxmort.plots import canvas, charts, look
+from jaxmort.plots.against_standards import actual_over_expected
 from jaxmort.plots.palette import codes, hues
 from jaxmort.plots.selection import Estimates, with_unit
 from jaxmort.plots.sheet import Sheet
@@ -24,7 +25,6 @@ from jaxmort.plots.wording import parameter_words, quantity_words
 _FEW = 6  # ages that are drawn as a line each, and times that get a panel of bars each
 _MOST_NAMED_BARS = 24
 _NAMED_BAR = 0.9  # inches that a parameter's description needs; a narrower bar has its symbol alone
-_LIMITS = "estimate", "lower", "upper"
 
 
 class _Shown(NamedTuple):
@@ -264,9 +264,11 @@ def draw(
         raise unknown("key or option of this plot", name, [*map(str, keys), "along", "select", "ax", *look.OPTIONS])
     sheet = Sheet(look.Look.of(options), ax)
     sheet.panel_keys = [spelling_of(key, keys) for key in sheet.panel_keys]
-    estimates = Estimates(*table.reindex(columns=_LIMITS).to_numpy(float).T)
+    estimates = Estimates(*table.reindex(columns=about.columns).to_numpy(float).T)
     shown = _Shown(about, keys, estimates, sheet).take(np.flatnonzero(matching(keys, wanted | dict(select or {}))))
     try:
+        if about.shows == "expected":
+            return actual_over_expected(*shown)
         return (_contrast if about.shows in ("difference", "ratio") else _decomposition)(shown, along)
     except Exception:
         sheet.discard()

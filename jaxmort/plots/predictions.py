@@ -12,10 +12,8 @@ from jaxmort.data.keys import as_list
 from jaxmort.errors import InputError
 from jaxmort.inference.quantities import KINDS, Kind
 from jaxmort.laws.anatomy import component_names, has_standard
-from jaxmort.laws.law import Law
-from jaxmort.models.standards import relational
-from jaxmort.plots import canvas, charts, trends
-from jaxmort.plots.counterparts import Points, observed_points, standard_hazards
+from jaxmort.plots import against_standards, canvas, charts, trends
+from jaxmort.plots.counterparts import Points, observed_points
 from jaxmort.plots.observed import age_grid, age_span, age_steps, schedules
 from jaxmort.plots.selection import Estimates, Selection
 from jaxmort.plots.sheet import Sheet
@@ -37,7 +35,7 @@ class _Request:
     """A quantity with its `options` for `predict`, and the user's other wishes.
 
     Attributes:
-        standard: A relational law whose standard a ratio refers to.
+        standard: What a ratio refers to: the fitted relational law, or else the user's standard.
         is_foreign: Whether that standard is not the fitted law's own.
     """
 
@@ -47,7 +45,7 @@ class _Request:
     method: str | None
     observed: bool
     binned: bool | None
-    standard: Law | None
+    standard: Any
     is_foreign: bool
 
     @property
@@ -71,13 +69,17 @@ class _Request:
         if self.takes("component") and "component" not in self.options:
             variants = [self.options | {"component": i + 1} for i in range(len(component_names(fit.law)))]
         entries = fit.solved.query(quantity, ages, **variants[0]).labels.to_frame(index=False)  # with its warnings
-        parts = [shown.estimates(quantity, ages, self.level, self.method, **options) for options in variants]
-        found = Estimates(*map(np.hstack, zip(*parts)))
+
+        def values(some: Selection, at: Any) -> Estimates:
+            parts = [some.estimates(quantity, at, self.level, self.method, **options) for options in variants]
+            return Estimates(*map(np.hstack, zip(*parts)))
+
+        if self.is_foreign:
+            found = against_standards.ratios(shown, self.standard, entries["age"].to_numpy(float), values)
+        else:
+            found = values(shown, ages)
         if not np.isfinite(found.value).any():
             fit.predict(quantity, ages, **variants[0])  # to say why
-        if self.is_foreign and self.standard is not None:
-            hazards = standard_hazards(self.standard, entries["age"].to_numpy())
-            found = Estimates(*(part / np.where(hazards > 0, hazards, np.nan) for part in found))
         if self.takes("component"):
             names = [component_names(fit.law)[options["component"] - 1] for options in variants]
             entries = pd.DataFrame({"component": names}).merge(entries, how="cross")
@@ -86,7 +88,8 @@ class _Request:
     def points(self, shown: Selection) -> tuple[list[Points], list[str]]:
         if not self.observed:
             return [], []
-        return observed_points(shown, self.quantity, self.options, self.binned, self.standard)
+        own = against_standards.standards_of(shown, self.standard) if self.is_foreign else [self.standard] * len(shown)
+        return observed_points(shown, self.quantity, self.options, self.binned, own)
 
     def counted_from(self, shown: Selection, first: float | None) -> "_Request":
         """Survivors and deaths count from the figure's first age, as those that were observed must."""
@@ -258,7 +261,7 @@ def predicted(
             raise InputError(
                 f"{law.name} has no standard of its own; give standard=, a table or a fit of one population"
             )
-        standard = relational("proportional_hazards", standard) if is_foreign else law
+        standard = standard if is_foreign else law
     if ages is not None and not is_range(ages):
         try:
             np.asarray(as_list(ages), float).max()

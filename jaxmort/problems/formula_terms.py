@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmort.collector import loading
 from jaxmort.errors import InputError, unknown
-from jaxmort.problems.plain_terms import PlainSum, summed_columns
+from jaxmort.problems.plain_terms import PlainSum, some_levels, summed_columns
 
 _WITNESSES = 1000  # fitted rows that are enough to show that a formula treats new rows alike
 
@@ -43,7 +43,11 @@ def _parse(parameter: str, text: str) -> Any:
     try:
         formula = Formula(text)
     except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"cannot read the formula of {parameter}, {text!r}: {_first_line(error)}") from error
+        cause = _first_line(error)
+        hint = " A name with spaces goes between backticks, as in 'sex + `Pension band`'" * (
+            "Missing operator" in cause
+        )
+        raise InputError(f"cannot read the formula of {parameter}, {text!r}: {cause}{hint}") from error
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise InputError(f"the formula of {parameter} must list terms only, as in 'sex + year', not {text!r}")
     return formula
@@ -71,7 +75,9 @@ def _check_levels(spec: Any, frame: pd.DataFrame) -> None:
             names = LayeredMapping(dict(frame.items()), TRANSFORMS)
             values = frame[factor] if factor in frame else stateful_eval(factor, names, {}, spec.transform_state, spec)
             if others := set(pd.unique(pd.Series(getattr(values, "__wrapped__", values)))) - set(state["categories"]):
-                raise ValueError(f"{factor} has no level {min(map(str, others))!r}")
+                raise ValueError(
+                    f"{factor} has no level {min(map(str, others))!r}; it has {some_levels(state['categories'])}"
+                )
 
 
 def _by_formulaic(recipe: Any, frame: pd.DataFrame) -> tuple[np.ndarray, Any]:
@@ -178,6 +184,10 @@ def encode(terms: Terms, fitted: pd.DataFrame, frame: pd.DataFrame) -> dict[str,
         raise InputError(
             "a saved fit's formulas are never evaluated on loading; to predict for new covariates, "
             "state them again: jm.load(path, formulas={...})"
+        )
+    if lacking := [name for name in terms.variables if name not in frame]:
+        raise InputError(
+            f"new= needs a value of each covariate in the formulas, and lacks {', '.join(map(repr, lacking))}"
         )
     _check_columns(terms.variables, frame)
     table = _plain(frame, terms.variables)

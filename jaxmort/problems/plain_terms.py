@@ -12,6 +12,7 @@ import pandas as pd
 INTERCEPT = "Intercept"
 CONSTANT = "1"  # the formula of an intercept alone
 
+_SHOWN_LEVELS = 12
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
@@ -43,9 +44,14 @@ class PlainSum(NamedTuple):
                 continue
             codes = column.astype("category").cat.set_categories(levels).cat.codes.to_numpy()
             if (codes < 0).any():
-                raise ValueError(f"{name} has no level {column.iloc[codes.argmin()]!r} in the fitted data")
+                value = column.iloc[codes.argmin()]
+                raise ValueError(f"{name} has no level {value!r} in the fitted data; it has {some_levels(levels)}")
             columns += [codes == code for code in range(1, len(levels))]
         return np.array(columns, float).T
+
+
+def some_levels(levels: list[Any]) -> str:
+    return ", ".join(map(str, levels[:_SHOWN_LEVELS])) + ", ..." * (len(levels) > _SHOWN_LEVELS)
 
 
 def _is_factor(column: pd.Series) -> bool:

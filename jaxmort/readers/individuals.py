@@ -19,17 +19,20 @@ from jaxmort.readers.body import data_rows
 from jaxmort.readers.doubts import JUDGED_ROWS, doubt_weight
 from jaxmort.readers.instructions import Options
 from jaxmort.readers.merged_labels import filled_down
-from jaxmort.readers.outcomes import read_events
+from jaxmort.readers.outcomes import read_causes, read_events
 from jaxmort.readers.packing import name_sources
 from jaxmort.readers.raw_table import Table, each_cell, is_numeric, written
 from jaxmort.readers.record_names import record_kind
 from jaxmort.readers.roles import find_column
 from jaxmort.readers.schedules import likely_mark
-from jaxmort.readers.typed_numbers import read_labels, read_numbers
+from jaxmort.readers.typed_numbers import read_labels, read_numbers, without_currency
 from jaxmort.remedies import option
 
 _AGES = ("entry", "exit", "death_date", "last_alive", "right_truncation")
-_LIKE_AN_ENTRY = re.compile(r"entry|enter|start|begin|join|enrol|recruit|incept|commenc|admi[st]|trunc|^t0$", re.I)
+_DAY = np.timedelta64(1, "D")
+_LIKE_AN_ENTRY = re.compile(
+    r"entry|enter|start|begin|join|enrol|recruit|incept|commenc|retirement|admi[st]|trunc|^t0$", re.I
+)
 
 
 class _Part(NamedTuple):
@@ -87,6 +90,9 @@ class _Reader:
                 f"{self.source}: " + idle + f" is for records with dates, and {roles['exit']!r} holds ages"
             )
         self.frame = table.frame if table.typed else self._data_rows()
+        if amount := roles.get("sampling_weight"):
+            self.frame = self.frame.copy(deep=False)
+            self.frame[amount] = without_currency(self.frame[amount])
         flags = ("event", "birth") if "dead" in roles else ("event", "censored", "birth")
         numeric = {role: name for role, name in roles.items() if role not in (*flags, *self.dated)}
         self.mark = likely_mark(table, self.frame, list(numeric.values()))
@@ -119,9 +125,13 @@ class _Reader:
             more = f" ({int(mask.sum()):,} rows are like this)" if mask.sum() > 1 else ""
             raise InputError(f"{self.source}, {place(self.frame[self.roles['exit']], mask)}: {cause}{more}; " + remedy)
 
-    def _events(self, otherwise: np.ndarray) -> np.ndarray:
+    def _events(self, otherwise: np.ndarray, staying: np.ndarray | bool = False) -> np.ndarray:
+        if self.options.died:
+            return read_causes(self.frame[self.roles["event"]], self.options.died)
         role = next((role for role in ("event", "censored") if role in self.roles), None)
-        return read_events(self.frame[self.roles[role]], self.source, role) if role else otherwise.astype(float)
+        if role is None:
+            return otherwise.astype(float)
+        return read_events(self.frame[self.roles[role]], self.source, role, staying)
 
     def _from_dates(self) -> None:
         """Ages in years, within the study's period."""
@@ -137,14 +147,15 @@ class _Reader:
         if "exit" not in days:
             return
         death = values.pop("death_date", None)
-        values["event"] = self._events(~np.isnan(values["exit"] if death is None else death))
+        staying = np.isnan(values["exit"] if death is None else np.fmin(values["exit"], death))
+        values["event"] = self._events(~np.isnan(values["exit"] if death is None else death), staying)
         if death is not None:  # a death after the exit is not part of the study
             values["event"] *= ~(death > values["exit"])
             values["exit"] = np.fmin(values["exit"], death)
-        first, last = (
-            dates.age_on(np.full(len(birth), day), birth)
-            for day in dates.read_period(self.options.period or (None, None))
-        )
+        opens, closes = dates.read_period(self.options.period or (None, None))
+        eve, first, last = (dates.age_on(np.full(len(birth), day), birth) for day in (opens - _DAY, opens, closes))
+        # A death on the study's first day belongs to it, and counts only if it has that day at risk.
+        first = np.where((values["exit"] == first) & (values["event"] > 0), eve, first)
         self.refuse(np.isnan(values["exit"]) & (values["event"] > 0), f"{roles['exit']!r} is missing for a death")
         self.refuse(
             np.isnan(values["exit"]) & np.isnan(last),

@@ -25,6 +25,7 @@ class Options:
     sheet: str | None = None
     dates: str | None = None
     period: Any = None
+    died: list[Any] | None = None
 
     def __post_init__(self) -> None:
         if self.by is not None and len(set(self.by)) < len(self.by):
@@ -46,6 +47,8 @@ class Options:
             raise InputError(option("decimal", self.decimal) + " must be '.' or ','")
         if self.dates not in (None, "dmy", "mdy"):
             raise InputError(option("dates", self.dates) + " must be 'dmy' or 'mdy'")
+        if self.died == []:
+            raise InputError(option("died") + " needs at least one value that means a death")
         if self.encoding is not None:
             try:
                 codecs.lookup(self.encoding)

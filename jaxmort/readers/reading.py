@@ -34,6 +34,7 @@ def read(
     sheet: str | None = None,
     dates: str | None = None,
     period: tuple[Any, Any] | None = None,
+    died: Any = None,
 ) -> Data | Records:
     """Read deaths and exposures, rates or individual records.
 
@@ -55,6 +56,8 @@ def read(
         dates: `"dmy"` or `"mdy"`, where no date of the records shows whether the day or the month comes first.
         period: The first and the last date of a study, either of which may be None. Records with dates are cut to it,
             and those without an exit are censored at its end.
+        died: The value, or a list of those, that mean a death in the `event` column of records, such as a cause of
+            exit. Any other value, or none, is censoring.
 
     Returns:
         `Records` if the table has a row per individual or is a census sheet, and otherwise `Data`.
@@ -69,7 +72,8 @@ def read(
     if isinstance(source, Data | Records):
         return source
     keys = None if by is None else [str(key) for key in as_list(by)]
-    options = Options(keys, {} if columns is None else columns, quantity, per, decimal, encoding, sheet, dates, period)
+    named, causes = {} if columns is None else columns, None if died is None else as_list(died)
+    options = Options(keys, named, quantity, per, decimal, encoding, sheet, dates, period, causes)
     found = Gathered(source, options)
     roles = [record_roles(table, options) for table in found.tables]
     individuals = [(table, own) for table, own in zip(found.tables, roles) if own]
@@ -77,8 +81,9 @@ def read(
         raise InputError(f"{individuals[0][0].source} holds individual records but the rest do not; read it separately")
     if individuals:
         return read_records(individuals, options)
-    if dates or period:
-        raise InputError(option("dates" if dates else "period") + " is for individual records, and these are none")
+    if dates or period or causes:
+        idle = "dates" if dates else "period" if period else "died"
+        raise InputError(option(idle) + " is for individual records, and these are none")
     parts: list[Rows] = []
     while found.tables:  # each is let go once it is read, as it may be large
         parts += [read_schedules(long, options) for long in lengthen(found.tables.pop(0), options)]

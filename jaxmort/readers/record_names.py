@@ -22,7 +22,8 @@ _KINDS = {
     "death time, time death, time to death, lived, life length, length life, Lebensdauer, Sterbealter",
     "time": "time, survival time, surv time, futime, follow up, follow up time, duration, survival, time to event, t",
     "event": "outcome, vital status, deceased, observed, event observed, death event, dead flag, death flag, "
-    "exit reason, reason, reason for exit, exit type, mode exit, decrement, policy status, fustat",
+    "exit reason, reason, reason for exit, exit type, mode exit, decrement, policy status, fustat, "
+    "cause exit, exit cause, reason for leaving, leaving reason, member status",
     "deaths": "number dead, n dead, no dead, num dead, dead count, number died, n died, n event, found dead",
     "censored": "censored, right censored, n censor, n censored, number censored, no censored, "
     "num censored, lost, withdrawn, escaped, escapes, escapees, n escaped, no escaped, number escaped",
@@ -36,7 +37,7 @@ _KINDS = {
 # Beside a word for a date.
 _DATED = {
     "entry": "entry, start, commencement, issue, inception, joined, join, joining, enrolment, enrollment, "
-    "policy start, effective, in, entree",
+    "policy start, effective, in, entree, commenced, pension start, pension commencement, pension commenced",
     "exit": "exit, end, termination, stop, policy end, last contact, last seen, last follow up, censor, censoring, "
     "censored, left, leaving, out, sortie",
     "death_date": "death, died, deces",

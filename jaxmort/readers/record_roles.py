@@ -57,6 +57,11 @@ class _Finder:
     def flag(self, name: str | None) -> str | None:
         return name if name is not None and is_flag(self.table.frame[name]) else None
 
+    @property
+    def has_date_of_exit(self) -> bool:
+        """Whether the exit is named as one, and not as a death."""
+        return "birth" in self.roles and (record_kind(self.roles["exit"]) or [""])[0] == "exit"
+
     def find_exit(self) -> str:
         """Fill the roles of ages, and say of which kind the exit is, or "" if there is none."""
         for role in ("entry", "exit", "last_alive", "right_truncation"):
@@ -92,6 +97,12 @@ class _Finder:
 
     def find_outcome(self, kind: str) -> None:
         """Fill `event` and `censored`, or `dead` and what goes with it if the outcomes are counts."""
+        if self.options.died:  # causes, whatever they look like
+            self.fill("event", self.first("event"))
+            if "event" not in self.roles:
+                raise self.lacks("event", ", to hold the values in " + option("died"))
+            self.roles.pop("censored", None)
+            return
         named = "censored" in self.found.named
         if named and "event" not in self.found.named and self.flag(self.roles.get("event")):
             is_count = role_of(self.roles["event"]) == "deaths" and kind != "exit"
@@ -111,6 +122,9 @@ class _Finder:
             self.fill("event", self.flag(dead))
         if "event" not in self.roles:
             self.fill("censored", self.first("censored") or self.flag(self.first("alive")))
+        # Beside dates, a cause of exit can be nothing else, and unknown causes are refused when they are read.
+        if self.has_date_of_exit and not self.roles.keys() & {"censored", "death_date"}:
+            self.fill("event", self.first("event"))
 
     def _are_counts(self, kind: str, dead: str, lost: str | None) -> bool:
         if (kind == "exit" and "exit" not in self.found.named) or role_of(dead) == "event":
@@ -173,7 +187,16 @@ class _Finder:
         all_died = option("columns", {"event": None})
         if kind != "lifespan" and "entry" in self.roles:
             raise self.lacks("event", ", or if all have died pass " + all_died)
-        for name in [name for name in self.found.free if name not in self.roles.values() and _OUTCOME.search(name)][:1]:
+        doubtful = [name for name in self.found.free if name not in self.roles.values() and _OUTCOME.search(name)]
+        if not doubtful and self.has_date_of_exit:
+            warn(
+                f"{source}: every date in {self.roles['exit']!r} is taken for a death; name the cause of exit with "
+                + option("columns", {"event": ...})
+                + ", or if all are deaths pass "
+                + all_died,
+                DataWarning,
+            )
+        for name in doubtful[:1]:
             warn(
                 f"{source}: all are taken to have died; if {name!r} says who did not, pass "
                 + option("columns", {"event": name}, {"censored": name})
@@ -194,7 +217,7 @@ def _has_schedule(found: Candidates) -> bool:
 def record_roles(table: Table, options: Options) -> dict[str, str] | None:
     """The columns of individual records or of a census sheet, or None if the table is neither."""
     named = {role for role, name in options.columns.items() if name is not None} - _WEIGHTS
-    asked = bool(named & set(_ROLES))
+    asked = bool(named & set(_ROLES) or options.died)
     # A census sheet's columns may have been named as those of a table by age.
     censors = any((record_kind(name) or [""])[0] == "censored" for name in table.frame.columns)
     if not asked and (options.quantity or (named and not (censors and named <= {"age", "deaths"}))):

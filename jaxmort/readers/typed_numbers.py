@@ -28,6 +28,7 @@ _SPACED = re.compile(r"[-+]?\d{1,3}(?:[\s'’]\d{3})+(?:[.,]\d*)?")
 _UNUSUAL = re.compile(r"[^0-9.eE+\-\n]")
 _TO_ASCII = str.maketrans("０１２３４５６７８９．，－−", "0123456789.,--")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_CURRENCIES = "£$€¥"
 _UNTIDY = re.compile(r"[^!-~ \0]|  | \0|\0 ")
 
 
@@ -91,6 +92,19 @@ def _plain_numbers(cells: np.ndarray) -> np.ndarray | None:
 def _distinct(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     codes, cells = coded(column)
     return codes, np.asarray(cells, dtype=object)
+
+
+def without_currency(column: pd.Series) -> pd.Series:
+    """Amounts such as `£8,748.88` without their sign, if they all have the same."""
+    if column.dtype.kind in "iufb":
+        return column
+    codes, cells = _distinct(column)
+    texts = [str(cell).strip() for cell in cells]
+    signs = {sign for text in texts for sign in text[:1] + text[-1:] if sign in _CURRENCIES}
+    if len(signs) != 1:
+        return column
+    bare = np.array([*(text.strip(_CURRENCIES).strip() for text in texts), None], object)
+    return pd.Series(bare[codes], column.index, object, column.name)
 
 
 def read_numbers(

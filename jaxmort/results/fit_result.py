@@ -276,7 +276,13 @@ class Fit(Picklable):
         return explained.r_squared(self.solved)
 
     def expected(
-        self, standard: Any = None, *, bands: Any = None, by: Any = None, amounts: str | None = None
+        self,
+        standard: Any = None,
+        *,
+        bands: Any = None,
+        by: Any = None,
+        amounts: str | None = None,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Actual `deaths` and those `expected`, their `ratio` and the standardised deviation `z`, by group and age.
 
@@ -286,10 +292,11 @@ class Fit(Picklable):
             bands: A width such as 5, or the edges of the bands of age. By default the data's cells.
             by: The keys or covariates that name the groups; by default those of the populations.
             amounts: A column of individual records, such as a pension, by which each life is weighted.
+            level: Such as 0.95. Adds the ratio's limits `lower` and `upper`, and the table's `plot()` draws them.
         """
         from jaxmort.models.experience import expected
 
-        return expected(self, standard, bands, by, amounts)
+        return expected(self, standard, bands, by, amounts, level)
 
     def tests(
         self, standard: Any = None, *, bands: Any = None, amounts: str | None = None, dispersion: float = 1

@@ -108,6 +108,7 @@ def of_stats(solved: Solved, stats: pd.DataFrame) -> list[Table]:
 def of_fit(fit: "Fit", level: float) -> Report:
     """See `Fit.summary`."""
     solved, how = fit.solved, f"with {100 * confidence_level(level):g}% intervals"
+    fixed: list[str] = []
     if solved.problem.terms.names:
         what, estimates, limits = (
             "Coefficients on the scales of their links",
@@ -118,7 +119,11 @@ def of_fit(fit: "Fit", level: float) -> Report:
     else:
         what, estimates = "Parameters", fit.interval(level=level)
         estimates.insert(1, "se", fit.se.to_numpy().ravel())
+        held = [name for name in fit.params if name not in solved.problem.space.coordinates.free]
+        if constants := [name for name in held if fit.params[name].nunique() == 1 and len(held) < fit.params.shape[1]]:
+            estimates = estimates[~estimates.index.get_level_values(-1).isin(constants)]
+            fixed = ["fixed: " + ", ".join(f"{name} = {fit.params[name].iloc[0]:g}" for name in constants)]
     title, *others = heading(solved, fit.law.name)
-    lines = [title, *filter(None, [fit.law.formula]), *others, f"covariance: {solved.own_kind}"]
+    lines = [title, *filter(None, [fit.law.formula]), *others, *fixed, f"covariance: {solved.own_kind}"]
     tables = [of_estimates(solved, estimates, what, how), *of_variation(solved), *of_stats(solved, fit.stats)]
     return Report(lines, tables, spaced=True)

@@ -19,8 +19,8 @@ from jaxmort.data.difference_table import About
 from jaxmort.errors import InputError, OverdispersionWarning, quietly
 from jaxmort.inference.quantities import KINDS as QUANTITIES
 from jaxmort.models.law_fitting import fit as fit_law
+from jaxmort.models.standards import read_standard
 from jaxmort.plots import kinds
-from jaxmort.readers.reading import read
 from jaxmort.results.bootstrap_result import Bootstrap
 from jaxmort.results.fit_result import Fit
 
@@ -112,7 +112,7 @@ def run(
     options, estimates = modelling.fit_options(source, model, flags.covariance), Estimates(flags, law)
     data = inputs.load(source)
     compared = Differences(between, estimates, data)
-    standard = None if experience.standard is None else read(experience.standard)
+    standard = None if experience.standard is None else read_standard(experience.standard)
     with modelling.workplace(running) as where, warnings.catch_warnings():
         if flags.bootstrap_kind in ("residual", "wild"):  # the intervals then allow for it
             warnings.simplefilter("ignore", OverdispersionWarning)
