@@ -48,7 +48,7 @@ def _bands(bands: Any, first: float, last: float) -> np.ndarray:
         if width > 0 and (last - first) / width < limits.AGES:
             return width * np.arange(np.floor(first / width), np.ceil(last / width) + 1)
     else:
-        edges = pd.to_numeric(pd.Series(as_list(bands)), errors="coerce").to_numpy(float)
+        edges = pd.to_numeric(pd.Series(as_list(bands)), errors="coerce").to_numpy(float, copy=True)
         if 2 <= len(edges) <= limits.AGES and np.isfinite(edges[:-1]).all() and (np.diff(edges) > 0).all():
             return edges
     raise InputError(option("bands") + f" is a width such as 5, or rising edges such as 60, 70, 80, inf; not {bands!r}")
