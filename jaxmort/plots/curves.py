@@ -47,7 +47,7 @@ def _points(
         return observed.rates
     x, rates = bins or (middles(observed.edges), observed.rates)
     starts = observed.edges[np.searchsorted(observed.edges, x, side="right") - 1]
-    inside, is_open = (starts >= span[0]) & (starts < span[1]), observed.is_open[-1] & (x > observed.edges[-2])
+    inside, is_open = (starts >= span[0]) & (starts < span[1]), observed.is_open[-1] & (x >= observed.edges[-2])
     shown = inside & (rates > 0) & (rates < np.inf)
     canvas.dots(ax, x[shown & ~is_open], rates[shown & ~is_open], style)
     if (shown & is_open).any():
@@ -130,6 +130,8 @@ def components(
         limits > sum(np.isfinite(part.upper).sum() for part in parts)
     )
     totals, bins = shown.estimates("hazard", x, None, None), joined_points(shown, own, None)
+    if selected.fit.solved.problem.options.rate == "start":  # the fit takes a rate for the hazard at its first age
+        bins = [joined or (each.edges[:-1], each.rates) for joined, each in zip(bins, own)]
     table = shown.table.merge(pd.DataFrame({"component": names}), how="cross", suffixes=("_key", ""))
     seen = []
     for ax, rows, _ in sheet.open(table, [*shown.keys, "component"]):
