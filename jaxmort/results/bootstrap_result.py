@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmort import student
 from jaxmort.checks import confidence_level, one_of, whole
 from jaxmort.data.keys import as_list, combine, product_index
 from jaxmort.data.records import Records
@@ -17,6 +16,7 @@ from jaxmort.engine.status import NAMES, is_converged
 from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.inference import contradictions, percentiles
 from jaxmort.inference.cohort_solved import CohortSolved
+from jaxmort.inference.few_clusters import Clusters
 from jaxmort.inference.pooled import Pooled
 from jaxmort.inference.quantities import values_of
 from jaxmort.inference.queries import Query
@@ -29,7 +29,7 @@ from jaxmort.results import frames, gaps, summaries
 from jaxmort.results.fit_result import Fit, QuantityName
 from jaxmort.results.pickling import Picklable
 
-_FEW_CLUSTERS = 10  # from which a 95% interval can cover 90%
+_FEW_CLUSTERS = 5  # below which the replicates take so few values that their quantiles are rough
 
 
 class Bootstrap(Picklable):
@@ -41,9 +41,12 @@ class Bootstrap(Picklable):
         stats: A row per fit: how many replicates `converged`, and how many `failed`.
     """
 
-    def __init__(self, fit: Fit, refits: Replicates, seed: int, kind: str) -> None:
+    clusters: np.ndarray | None = None  # by fit, how many were resampled; like `refits`, it is not public
+
+    def __init__(self, fit: Fit, refits: Replicates, seed: int, kind: str, clusters: np.ndarray | None = None) -> None:
         self.fit, self.replicates, self.seed, self.kind = fit, refits.status.shape[1], seed, kind
         self.refits = refits  # for jaxmort's own modules, and no part of the public interface
+        self.clusters = clusters
         converged = is_converged(refits.status).sum(axis=1)
         self.stats: pd.DataFrame = pd.DataFrame(
             {"converged": converged, "failed": self.replicates - converged}, fit.stats.index
@@ -90,7 +93,7 @@ class Bootstrap(Picklable):
         """Intervals as from `fit.interval`, from the replicates that converged.
 
         `method` is `"percentile"`, `"bias_corrected"`, or `"simultaneous"` for a band that holds a population's whole
-        curve with the given confidence.
+        curve with the given confidence. After `cluster=`, the intervals are widened for the number of clusters.
         """
         limits, level = percentiles.METHODS[one_of("method", method, percentiles.METHODS)], confidence_level(level)
         query = self.fit.solved.query(quantity, ages, **options)
@@ -104,6 +107,9 @@ class Bootstrap(Picklable):
 
         lower, upper, lost = (np.concatenate(part) for part in zip(*self._reduced(query, reduce, progress)))
         _warn_if_lost(query, lost)
+        if self.clusters is not None:
+            clusters = Clusters.of(self.fit.solved.problem, self.clusters).take(query.populations.fit)
+            lower, upper = clusters.widened(query, estimate, [lower, upper], level)
         return query.intervals(estimate, lower, upper)
 
     def contrast(
@@ -122,6 +128,7 @@ class Bootstrap(Picklable):
         """As `fit.contrast`, from the replicates in which both populations converged. `method` is as for `interval`.
 
         Under `test`, the p-value is that of the percentile interval, and no less than 2 / (replicates + 1).
+        After `cluster=` it is Student's.
         """
         gap = gaps.contrast(self.fit.solved, quantity, ages, between, scale, options)
         return self._of_gap(gap, level, method, progress, float(gap.is_ratio) if test else None)
@@ -163,6 +170,13 @@ class Bootstrap(Picklable):
         parts = list(query.chunked(task, values_of, gap.cost * self.replicates, progress))
         columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         _warn_if_lost(query, columns.pop("lost"))
+        if self.clusters is not None:
+            fits = (side.fit for side in gap.compared.sides(slice(None)))
+            clusters = Clusters.of(self.fit.solved.problem, self.clusters).of_pairs(*fits)
+            plain = [columns["lower"], columns["upper"]]
+            columns["lower"], columns["upper"] = clusters.widened(query, estimate, plain, level)
+            if null is not None:
+                columns["p_value"] = clusters.p_values(estimate, columns["se"], is_ratio=null == 1)
         words = summaries.interval_words(level, method, self.kind, from_replicates=True)
         return gaps.table(gap, {"estimate": estimate, **columns}, words)
 
@@ -221,19 +235,15 @@ def _kind(name: str) -> str:
 
 
 def _check_clusters(name: str, counts: np.ndarray) -> None:
-    """From K clusters the replicates have (K − 1)/K of the variance, and their quantiles are not Student's."""
     if (counts < 2).any():
         raise InputError(
             f"{np.sum(counts < 2):,} of {len(counts):,} fits have a single {name}, so every replicate would be the "
             "same; " + option("cluster") + " needs a column that varies within each fit"
         )
     if (few := counts < _FEW_CLUSTERS).any():
-        least = int(counts.min())
-        level = 1 - student.p_values(1.96 * np.sqrt(1 - 1 / least), least - 1)
         warn(
-            f"{few.sum():,} of {len(few):,} fits have fewer than {_FEW_CLUSTERS} values of {name} to resample. With "
-            f"{least}, a 95% interval covers {level:.0%} at best. Fit each {name} on its own, and compare the "
-            "estimates by Student's t.",
+            f"{few.sum():,} of {len(few):,} fits have fewer than {_FEW_CLUSTERS} values of {name} to resample, so "
+            f"their intervals are only rough. Fit each {name} on its own, and compare the estimates by Student's t.",
             FitWarning,
         )
 
@@ -285,14 +295,15 @@ def bootstrap(
         combine((pd.factorize(data.covariates[name])[0] for name in names), len(data.covariates)) if names else None
     )
     scheme = Scheme(kind, clusters)
-    if names:
-        _check_clusters(" and ".join(map(str, names)), scheme.clusters_by_fit(problem)[fit.solved.converged])
+    counts = scheme.clusters_by_fit(problem) if names else None
+    if counts is not None:
+        _check_clusters(" and ".join(map(str, names)), counts[fit.solved.converged])
     settings = replicates, seed, kind, clusters, fit.solved.solution.theta
     runner = runner_for(problem, "bootstrap", executor, checkpoint, progress, settings)
     if isinstance(fit.solved, CohortSolved):
         return _reported(Bootstrap(fit, fit.solved.refit(kind, replicates, seed, runner), seed, kind))
     refits = refit(fit.solved, scheme, replicates, seed, runner)
-    return _reported(Bootstrap(fit, refits, seed, kind))
+    return _reported(Bootstrap(fit, refits, seed, kind, counts))
 
 
 def _reported(result: Bootstrap) -> Bootstrap:

@@ -156,6 +156,8 @@ def save(result: Fit | Bootstrap, path: str | os.PathLike[str]) -> None:
     if isinstance(result, Bootstrap):
         if result.refits.effects is not None:
             arrays["bootstrap.effects"] = result.refits.effects
+        if result.clusters is not None:
+            arrays["bootstrap.clusters"] = result.clusters
         meta["bootstrap"] = {"seed": result.seed, "kind": result.kind}
         arrays |= {"bootstrap.theta": result.refits.theta, "bootstrap.status": result.refits.status}
     target = Path(os.path.realpath(Path(path).expanduser()))  # a link stays, and the file behind it is replaced
@@ -231,6 +233,7 @@ def _restore(
             fit,
             Replicates(arrays["bootstrap.theta"], arrays["bootstrap.status"], arrays.get("bootstrap.effects")),
             **meta["bootstrap"],
+            clusters=arrays.get("bootstrap.clusters"),
         )
     return fit
 
