@@ -1,12 +1,17 @@
-"""Small public data sets that come with jaxmort."""
+"""Small public data sets that come with jaxmort, and the simulated files of its tutorials."""
 
+import os
 from importlib.resources import as_file, files
+from pathlib import Path
 from typing import cast
 
 from jaxmort.data.container import Data
+from jaxmort.errors import InputError
 from jaxmort.readers.reading import read
 
-__all__ = ["denmark", "swedish_insured_1982", "swedish_men_1983"]
+__all__ = ["denmark", "swedish_insured_1982", "swedish_men_1983", "write_examples"]
+
+_EXAMPLES = "pensioners.csv", "standard.csv", "worms.csv"
 
 
 def _bundled(name: str, keys: list[str]) -> Data:
@@ -42,3 +47,21 @@ def swedish_insured_1982() -> Data:
     Source: Hannerz (2001), Demographic Research 4(10).
     """
     return _bundled("swedish_insured_1982", ["sex", "insured"])
+
+
+BY_NAME = {read_set.__name__: read_set for read_set in (denmark, swedish_insured_1982, swedish_men_1983)}
+
+
+def write_examples(folder: str | os.PathLike[str] = ".") -> None:
+    """Write the simulated files of the tutorials to a folder: `pensioners.csv`, `standard.csv` and `worms.csv`.
+
+    Raises:
+        InputError: If the folder has another file under one of these names. Nothing is overwritten.
+    """
+    contents = {Path(folder) / name: (files("jaxmort.data") / "bundle" / name).read_bytes() for name in _EXAMPLES}
+    for path, content in contents.items():
+        if path.exists() and path.read_bytes() != content:
+            raise InputError(f"{path} exists and is not the example; move it, or name another folder")
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for path, content in contents.items():
+        path.write_bytes(content)

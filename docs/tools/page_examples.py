@@ -9,7 +9,6 @@ Usage: page_examples.py [PAGE...]
 import contextlib
 import io
 import re
-import shutil
 import sys
 import tempfile
 import warnings
@@ -48,11 +47,8 @@ def _print_warning(message, category, *_):
 
 @contextlib.contextmanager
 def workplace():
-    """Work in a copy of `docs/examples`."""
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        contextlib.chdir(shutil.copytree(ROOT / "docs" / "examples", Path(scratch) / "examples")),
-    ):
+    """Work in an empty folder, as a reader would."""
+    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
         yield
 
 

@@ -33,9 +33,9 @@ def _example(source: Source, name: str) -> Data:
         raise InputError(f"--example stands in for files, so it cannot go with {source.files[0]}")
     if idle := [flag for flag in given(source) if flag in _FOR_FILES]:
         raise InputError(f"{idle[0]} says how to read a file, so it cannot go with --example")
-    if name not in datasets.__all__:
-        raise unknown("example", name, datasets.__all__)
-    return getattr(datasets, name)()
+    if name not in datasets.BY_NAME:
+        raise unknown("example", name, datasets.BY_NAME)
+    return datasets.BY_NAME[name]()
 
 
 def _files(source: Source) -> Data | Records:

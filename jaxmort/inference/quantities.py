@@ -176,6 +176,7 @@ KINDS = {
     "annuity": Kind("Value of an annuity", _annuity, "identity", _OF_ANNUITIES, True),
     "annuity_due": Kind("Value of an annuity-due", _annuity_due, "identity", _OF_ANNUITIES, True),
 }
+SYNONYMS = {"ageing_rate": "aging_rate", "modal_age": "modal_age_at_death", "median_age": "median_age_at_death"}
 
 BY_AGE = ("x", "width", "is_open", "term", "deferment", "frailty")
 

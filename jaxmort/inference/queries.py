@@ -17,6 +17,7 @@ from jaxmort.errors import FitWarning, InputError, unknown, warn
 from jaxmort.inference.populations import Populations
 from jaxmort.inference.quantities import (
     KINDS,
+    SYNONYMS,
     Coefficients,
     Curve,
     Custom,
@@ -281,6 +282,8 @@ def query(
     `populations(new)` gives those of the option `new`, or of the data if that is None.
     """
     options = {name: value for name, value in options.items() if value is not None}
+    if isinstance(quantity, str) and quantity not in problem.law.parameters:
+        quantity = SYNONYMS.get(quantity, quantity)
     if names := _parameter_names(problem, quantity):
         quantity = "params"
     new = options.pop("new", None) if quantity != "coef" else None

@@ -11,6 +11,7 @@ from jaxmort.data.keys import as_list
 from jaxmort.data.vocabulary import spelling_of
 from jaxmort.errors import InputError, unknown
 from jaxmort.inference.quantities import KINDS as QUANTITIES
+from jaxmort.inference.quantities import SYNONYMS
 from jaxmort.laws.anatomy import component_names, frailties, has_components
 from jaxmort.plots import canvas, curves, look, residuals, shrinkage, survival, trends
 from jaxmort.plots.predictions import predicted
@@ -32,13 +33,7 @@ KINDS: dict[str, Callable[..., Any]] = {
     "aging_rate": partial(predicted, "aging_rate"),
     "pooling": shrinkage.funnel,
 }
-_SYNONYMS = {
-    "params": "parameters",
-    "deaths": "dx",
-    "ageing_rate": "aging_rate",
-    "modal_age": "modal_age_at_death",
-    "median_age": "median_age_at_death",
-}
+_SYNONYMS = SYNONYMS | {"params": "parameters", "deaths": "dx"}
 _OF_THE_DATA = "residuals", "residual_surface", "pooling"
 # A key of the data with one of these names is selected by `select=`. One with the name of any other option is a key.
 _RESERVED = [

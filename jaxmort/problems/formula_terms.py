@@ -1,5 +1,6 @@
 """Covariates on parameters: from formulas to columns of a design matrix, through formulaic."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -51,6 +52,14 @@ def _parse(parameter: str, text: str) -> Any:
     if not isinstance(formula, SimpleFormula) or not len(formula):
         raise InputError(f"the formula of {parameter} must list terms only, as in 'sex + year', not {text!r}")
     return formula
+
+
+def _check_quoted(formulas: Mapping[str, str], frame: pd.DataFrame) -> None:
+    """A column's name with spaces or brackets would be read as an expression."""
+    for name in (name for name in frame.columns if isinstance(name, str) and re.search(r"\w [\w(\[]", name)):
+        for parameter, text in formulas.items():
+            if name in re.sub(r"`.*?`|'.*?'|\".*?\"", "", text):
+                raise InputError(f"in the formula of {parameter}, put the column's name between backticks: `{name}`")
 
 
 def _check_columns(variables: list[str], frame: pd.DataFrame) -> None:
@@ -147,6 +156,7 @@ def _variables(formula: Any, frame: pd.DataFrame) -> set[str]:
 
 def build(formulas: Mapping[str, str], frame: pd.DataFrame) -> Terms:
     """Evaluate the user's formulas on a table of covariates."""
+    _check_quoted(formulas, frame)
     parsed = {parameter: _parse(parameter, text) for parameter, text in formulas.items()}
     named = {name for formula in parsed.values() for name in _variables(formula, frame)}
     variables = [name for name in frame.columns if name in named] + sorted(named - set(frame.columns))

@@ -1,6 +1,5 @@
 import re
 import shlex
-import shutil
 from pathlib import Path
 
 import openpyxl
@@ -16,7 +15,8 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 @pytest.fixture(autouse=True)
 def _among_the_examples(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(DOCS / "examples", tmp_path / "examples"))
+    jm.datasets.write_examples(tmp_path)
+    monkeypatch.chdir(tmp_path)
 
 
 def run_page(name):

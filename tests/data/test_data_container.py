@@ -262,3 +262,13 @@ def test_a_pair_that_looks_like_a_range_gets_a_warning(denmark, recwarn):
     assert not recwarn
     with pytest.warns(jm.DataWarning, match=r"year=slice\(1980, 2000\)"):
         assert len(denmark.select(year=(1980, 2000))) == 4
+
+
+def test_the_examples_overwrite_nothing(tmp_path):
+    jm.datasets.write_examples(tmp_path / "new")
+    jm.datasets.write_examples(tmp_path / "new")
+    assert len(pd.read_csv(tmp_path / "new" / "pensioners.csv")) == 4000
+    (tmp_path / "worms.csv").write_text("my own")
+    with pytest.raises(jm.InputError, match="exists and is not the example"):
+        jm.datasets.write_examples(tmp_path)
+    assert [path.read_text() for path in tmp_path.glob("*.csv")] == ["my own"]

@@ -101,10 +101,25 @@ def test_noise_in_single_cells_is_no_such_shock():
 
 def test_a_few_clusters_are_too_few():
     lives = pd.DataFrame({"exit": np.random.default_rng(0).exponential(10, 60), "event": 1, "plate": np.arange(60) % 3})
-    with pytest.warns(jm.FitWarning, match=f"covers {2 * stats.t.cdf(1.96 * (2 / 3) ** 0.5, 2) - 1:.0%}"):
+    with pytest.warns(jm.FitWarning, match="fewer than 5 values of plate"):
         jm.fit("constant", lives).bootstrap(4, cluster="plate")
     with pytest.raises(jm.InputError, match="single plate"):
         jm.fit("constant", jm.read(lives, by="plate")).bootstrap(4, cluster="plate")
+
+
+def test_few_clusters_get_students_intervals(tmp_path):
+    """With equal exposures a constant hazard is the mean of the vials' rates, so their t test is the judge."""
+    deaths = np.array([[40, 52, 45, 58, 49, 55], [54, 66, 50, 61, 69, 57]])
+    vials = pd.DataFrame({"arm": np.repeat(["c", "t"], 6), "vial": range(12), "weight": deaths.ravel()})
+    lives = jm.read(vials.assign(exit=100 / vials["weight"], event=1), by="arm")
+    jm.fit("constant", lives).bootstrap(2000, cluster="vial").save(tmp_path / "boot.npz")
+    boot, (control, treated) = jm.load(tmp_path / "boot.npz"), deaths / 100
+    own = stats.ttest_1samp(control, 0).confidence_interval()
+    assert_allclose(boot.interval("c").iloc[0, 1:] - control.mean(), np.array(own) - control.mean(), rtol=0.08)
+    peer = stats.ttest_ind(treated, control)
+    gap = boot.contrast("c", between={"arm": ("t", "c")}, test=True).iloc[0]
+    assert gap["upper"] - gap["lower"] == pytest.approx(np.ptp(peer.confidence_interval()), rel=0.05)
+    assert gap["p_value"] == pytest.approx(peer.pvalue, rel=0.2)
 
 
 def test_several_columns_name_a_cluster_together():

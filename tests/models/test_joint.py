@@ -175,3 +175,12 @@ def test_plain_sums_give_what_formulaic_gives(formula):
     assert terms.names["a"] == list(expected.columns)
     np.testing.assert_array_equal(terms.matrices["a"], expected.to_numpy(float))
     np.testing.assert_array_equal(formula_terms.encode(terms, table, table[3:])["a"], expected.to_numpy(float)[3:])
+
+
+def test_a_column_with_spaces_needs_backticks():
+    lives = jm.read(pd.DataFrame({"exit": [1.0, 3, 2, 6], "event": 1, "Rapa (uM)": [0, 0, 1, 1]}))
+    with pytest.raises(jm.InputError, match=r"backticks: `Rapa \(uM\)`"):
+        jm.fit("constant", lives, formulas={"c": "Rapa (uM)"})
+    fit = jm.fit("constant", lives, formulas={"c": "`Rapa (uM)`"})
+    assert fit.coef["estimate"].iloc[1] == pytest.approx(np.log(0.5), abs=1e-4)
+    assert fit.predict("median_age", [0]).equals(fit.predict("median_age_at_death", [0]))

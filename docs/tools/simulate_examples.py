@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-HERE = Path(__file__).parent
+BUNDLE = Path(__file__).parents[2] / "jaxmort" / "data" / "bundle"
 PENSIONERS = {"F": 1.2e-5, "M": 2e-5}  # Gompertz's a in the standard table; b is 0.1
 
 
@@ -27,7 +27,7 @@ def worms(rng):
             label = ";"
             if not len(dies):
                 break
-    (HERE / "worms.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    (BUNDLE / "worms.csv").write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
 def pensioners(rng, count=4000):
@@ -43,13 +43,13 @@ def pensioners(rng, count=4000):
     died = birth + days(death(rng, np.maximum(age, retired), level.to_numpy(), 0.1))
     table = pd.DataFrame({"Sex": sex, "DOB": birth, "Start date": birth + days(retired)})
     table = table.assign(**{"End date": died.where(died <= last), "Status": np.where(died <= last, "Died", "In force")})
-    table.assign(Pension=pension.astype(int)).to_csv(HERE / "pensioners.csv", index=False, date_format="%d/%m/%Y")
+    table.assign(Pension=pension.astype(int)).to_csv(BUNDLE / "pensioners.csv", index=False, date_format="%d/%m/%Y")
     ages = np.arange(55, 111)
     qx = {
         f"qx {name}": -np.expm1(-PENSIONERS[name[0].upper()] * np.exp(0.1 * ages) * np.expm1(0.1) / 0.1)
         for name in ("female", "male")
     }
-    pd.DataFrame({"Age": ages} | qx).to_csv(HERE / "standard.csv", index=False, float_format="%.6f")
+    pd.DataFrame({"Age": ages} | qx).to_csv(BUNDLE / "standard.csv", index=False, float_format="%.6f")
 
 
 if __name__ == "__main__":
