@@ -1,6 +1,7 @@
 """How often the 95% intervals of contrasts, decompositions and life tables hold the truth, on simulated deaths.
 
-It prints the figures of docs/differences.md and docs/life-tables.md, in about a minute.
+It prints the figures of docs/differences.md, docs/life-tables.md and, for few clusters, docs/uncertainty.md, in about
+two minutes.
 """
 
 import warnings
@@ -78,6 +79,26 @@ def towns(name, data):
         print(f"{name}, {people:,} people: e(0), e(65), e(85)", *(f"{each:.1%}" for each in shares))
 
 
+def flies(studies, vials):
+    """Two arms with equal mortality, in vials of 25 whose levels differ by a factor with a log of spread 0.4."""
+    vial = np.arange(studies * 2 * vials * 25) // 25
+    level = 0.002 * np.exp(rng.normal(0, 0.4, vial[-1] + 1))[vial]
+    days = np.log1p(0.09 * rng.exponential(size=len(vial)) / level) / 0.09
+    keys = {"study": vial // (2 * vials), "arm": np.where(vial // vials % 2, "drug", "control"), "vial": vial}
+    return pd.DataFrame(keys | {"exit": days, "event": 1})
+
+
+def clusters(vials, studies=400):
+    truth = jm.fit("gompertz", flies(1, 20_000)[["exit", "event"]]).predict("life_expectancy", [0]).iloc[0, 0]
+    boot = jm.fit("gompertz", jm.read(flies(studies, vials), by=["study", "arm"])).bootstrap(200, cluster="vial")
+    gap = boot.contrast("life_expectancy", [0], between={"arm": ("drug", "control")})
+    plain = boot.predict("life_expectancy", [0])[0].groupby(["study", "arm"]).quantile([0.025, 0.975]).unstack()
+    print(
+        f"{vials} vials: mean lifespan {share(boot.interval('life_expectancy', [0]), truth):.1%}, "
+        f"by plain percentiles {covered(plain[0.025], plain[0.975], truth):.1%}; difference {share(gap, 0):.1%}"
+    )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     pairs()
@@ -86,3 +107,5 @@ if __name__ == "__main__":
     men = jm.datasets.denmark().select(sex="male", year=2012)
     towns("groups to 85+", men.regroup([0, 1, *range(5, 90, 5), np.inf]))
     towns("single ages to 99+", men)
+    for vials in (2, 3, 5, 10):
+        clusters(vials)

@@ -111,7 +111,7 @@ def test_few_clusters_get_students_intervals(tmp_path):
     """With equal exposures a constant hazard is the mean of the vials' rates, so their t test is the judge."""
     deaths = np.array([[40, 52, 45, 58, 49, 55], [54, 66, 50, 61, 69, 57]])
     vials = pd.DataFrame({"arm": np.repeat(["c", "t"], 6), "vial": range(12), "weight": deaths.ravel()})
-    lives = jm.read(vials.assign(exit=100 / vials["weight"], event=1), by="arm")
+    lives = jm.read(vials.assign(exit=100 / vials["weight"], event=1), by="arm", columns={"weight": "weight"})
     jm.fit("constant", lives).bootstrap(2000, cluster="vial").save(tmp_path / "boot.npz")
     boot, (control, treated) = jm.load(tmp_path / "boot.npz"), deaths / 100
     own = stats.ttest_1samp(control, 0).confidence_interval()
