@@ -106,12 +106,12 @@ def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
 
 def in_chunks(kernel: Compiled, capacity: int, batch: Batch) -> Any:
     """Call `kernel(rows, shared, count)` on padded chunks of one shape, so that any number of rows reuses it."""
-    results = []
+    calls = []
     for first in range(0, max(batch.size, 1), capacity):
         rows = {name: _padded(values[first : first + capacity], capacity) for name, values in batch.rows.items()}
         last = min(capacity, batch.size - first)
-        results.append(kernel(rows, batch.shared, np.int32(last)))
-    return jax.tree.map(lambda *parts: np.concatenate([*parts[:-1], parts[-1][:last]]), *results)
+        calls.append((rows, batch.shared, np.int32(last)))
+    return jax.tree.map(lambda *parts: np.concatenate([*parts[:-1], parts[-1][:last]]), *kernel.each(calls))
 
 
 def blockwise(function: Callable[..., Any], model: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:

@@ -25,12 +25,15 @@ _thread, _turns = local(), count()
 _working: set[int] = set()  # the threads that have a chunk
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def local_workers() -> int:
     """Enough threads to keep every core or accelerator solving while one more chunk is prepared."""
     if not on_cpu():
         return 2 * jax.local_device_count(backend())
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores + 1, jax.local_device_count(backend()))
+    return max(cores() + 1, jax.local_device_count(backend()))
 
 
 def _users_device() -> Any:

@@ -145,8 +145,10 @@ class Problem:
             rows["design"] = self.design.in_blocks(self.groups, fits, size)
         return Batch(rows | self.noise(fits)._asdict(), self.shared)
 
-    def blocks(self, fits: np.ndarray, most: int = 2**20, fit_of: np.ndarray | None = None) -> list[np.ndarray]:
-        """`fits` in blocks of one shape, each of at most one call of a kernel and at most `most` fits.
+    def blocks(
+        self, fits: np.ndarray, most: int = 2**20, fit_of: np.ndarray | None = None, calls: int = 1
+    ) -> list[np.ndarray]:
+        """`fits` in blocks of one shape, each of at most so many `calls` of a kernel and at most `most` fits.
 
         With `fit_of`, the entries are jobs of some other kind, each on one fit.
         """
@@ -159,7 +161,7 @@ class Problem:
         for count in np.unique(padded):
             alike = fits[padded == count]
             shapes = {name: np.empty((0, count, *values.shape[1:])) for name, values in self.members.items()}
-            size = min(most, shape_for(shapes)[0])
+            size = min(most, calls * shape_for(shapes)[0])
             blocks += np.split(alike, range(size, len(alike), size))
         return blocks
 

@@ -7,6 +7,7 @@ The stages are repeated in rounds, each of which doubles the starts tried. No ro
 a fit keeps its best end so far. A search with more starts therefore holds one with fewer, and cannot end worse.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -19,7 +20,7 @@ from jaxmort.engine.components import Components
 from jaxmort.engine.descent import Plan, descend, rank
 from jaxmort.engine.endpoints import Solution, appraise
 from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
-from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.runner import Runner, Task, cores
 from jaxmort.engine.scoring import Scoring
 from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
@@ -31,6 +32,7 @@ from jaxmort.laws.catalogue import smaller_mixture
 from jaxmort.laws.mixtures import exchangeable
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
+from jaxmort.programs.tracing import on_cpu
 
 _RETRY_STARTS = 16  # the second round of a law with one start, which by default only the fits that failed go through
 # A job with few fits has little to borrow and time to spare. Its starts are multiplied, up to the work of so many fits.
@@ -44,6 +46,7 @@ _SEARCH_ITERATIONS = 25  # for each of many starts, on average
 _LARGE_MIXTURE = 5  # components
 _REGROUPINGS, _REGROUPED_STARTS = 4, 256
 _MOST_LEAPS = 20
+_FEWEST_DESCENTS, _BLOCK_DESCENTS, _BLOCK_CALLS = 256, 8192, 4
 _TO_THE_FLOOR, _ALONG_THE_FLOOR = 8, 50  # iterations after every leap, and then after the best
 
 
@@ -179,14 +182,23 @@ class Search:
             self._regroup(number)
             self._leap(number)
 
+    def _blocks(self, fits: np.ndarray, count: int) -> list[np.ndarray]:
+        """The tasks for fits with `count` starts each. NumPy gains from long rows; compiled, every core has a share."""
+        problem, most = self.problem, max(1, _BLOCK_DESCENTS // count)
+        if not self.runner.compiled:
+            return problem.blocks(fits, most)
+        if count == 1 and problem.groups is None and on_cpu() and not self.runner.repeatable:
+            # Such fits are so quick that each block's own overhead tells, so the cores get few and equal ones.
+            blocks = cores() * max(math.ceil(len(fits) / (cores() * most)), 1)
+            return problem.blocks(fits, max(math.ceil(len(fits) / blocks), _FEWEST_DESCENTS), calls=_BLOCK_CALLS)
+        return problem.blocks(fits, max(1, min(most, max(math.ceil(len(fits) / 4), _FEWEST_DESCENTS // count))))
+
     def _stage(
         self, name: str, plan: Plan, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]
     ) -> np.ndarray:
         """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
         problem, best = self.problem, self.best
-        # Compiled jobs are split even if they are short, so that every core has a share. NumPy gains from long rows.
-        share = max(-(-len(fits) // 4), 256 // count) if self.runner.compiled else len(fits)
-        blocks = problem.blocks(fits, max(1, min(8192 // count, share)))
+        blocks = self._blocks(fits, count)
 
         def prepare_block(number: int) -> Task:
             return partial(_solve_block, plan, problem.batch(blocks[number]), starts(blocks[number]), self.components)

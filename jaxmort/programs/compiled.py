@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import cache, lru_cache
 from pathlib import Path
@@ -103,7 +103,11 @@ class Compiled:
         self.signature = describe((function, static), self.knowns)
 
     def __call__(self, *arguments: Any) -> Any:
-        values = [known.values for known in self.knowns]
+        return self.each([arguments])[0]
+
+    def each(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """The results for several sets of arguments of the same shapes. All are sent off before any is waited for."""
+        arguments, values = calls[0], [known.values for known in self.knowns]
         leaves, structure = jax.tree.flatten(arguments)
         shapes, device = tuple((leaf.shape, leaf.dtype) for leaf in leaves), _device()
         settings = tuple(getattr(jax.config, name) for name in _SETTINGS)
@@ -119,7 +123,7 @@ class Compiled:
 
         with float64():
             executable = _executables.get((self.signature, structure, shapes, settings, device), make)
-            return jax.tree.map(np.asarray, executable(arguments, values))
+            return jax.tree.map(np.asarray, [executable(call, values) for call in calls])
 
 
 @lru_cache(maxsize=256)
