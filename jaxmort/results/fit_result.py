@@ -39,14 +39,17 @@ class Fit(Picklable):
     Attributes:
         law: The law.
         data: The data, cut to the ages that were fitted.
-        stats: A row per fit: how it ended, and how well it fits.
     """
 
     def __init__(self, law: Law, solved: Solved) -> None:
         self.solved = solved  # for jaxmort's own modules, and no part of the public interface
         self.law: Law = counted_from(law, solved.problem.options.origin)
         self.data: Data | Records = solved.problem.data
-        self.stats: pd.DataFrame = frames.stats(solved)
+
+    @cached_property
+    def stats(self) -> pd.DataFrame:
+        """A row per fit: how it ended, and how well it fits."""
+        return frames.stats(self.solved)
 
     @cached_property
     def params(self) -> pd.DataFrame:
