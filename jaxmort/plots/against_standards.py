@@ -15,6 +15,7 @@ from jaxmort.plots import charts
 from jaxmort.plots.counterparts import standard_hazards
 from jaxmort.plots.selection import Estimates, Selection, with_unit
 from jaxmort.plots.sheet import Sheet
+from jaxmort.plots.wording import age_group_words
 
 _MOST_NAMED_BANDS = 12
 
@@ -46,13 +47,6 @@ def ratios(
     return Estimates(*found)
 
 
-def _band_name(first: float, end: float) -> str:
-    if np.isinf(end):
-        return f"{first:g}+"
-    last = end if first % 1 or end % 1 else end - 1
-    return f"{first:g}" if first == last else f"{first:g}–{last:g}"
-
-
 def actual_over_expected(about: About, keys: pd.DataFrame, estimates: Estimates, sheet: Sheet) -> Any:
     """The table of `fit.expected`: a dot with its interval for each band of age, or a line through many."""
     ends = dict(zip(about.groups, about.groups[1:]))
@@ -61,7 +55,8 @@ def actual_over_expected(about: About, keys: pd.DataFrame, estimates: Estimates,
     keys, estimates = keys.iloc[order].reset_index(drop=True), estimates.part(order)
     measures, bands = [charts.Measure("Actual over expected", estimates, reference=1)], keys["age"].nunique()
     if bands <= _MOST_NAMED_BANDS:
-        keys = keys.assign(age=[_band_name(first, ends[first]) for first in keys["age"]])
+        names = {first: age_group_words(first, end, not (first % 1 or end % 1)) for first, end in ends.items()}
+        keys = keys.assign(age=[names[first] for first in keys["age"]])
     xlabel: Any
     ylabel: Any
     if bands == 1:

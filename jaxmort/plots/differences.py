@@ -20,7 +20,7 @@ from jaxmort.plots.against_standards import actual_over_expected
 from jaxmort.plots.palette import codes, hues
 from jaxmort.plots.selection import Estimates, with_unit
 from jaxmort.plots.sheet import Sheet
-from jaxmort.plots.wording import parameter_words, quantity_words
+from jaxmort.plots.wording import age_group_words, parameter_words, quantity_words
 
 _FEW = 6  # ages that are drawn as a line each, and times that get a panel of bars each
 _MOST_NAMED_BARS = 24
@@ -143,21 +143,14 @@ def _contrast(shown: _Shown, along: str | None) -> Any:
     return shown.finish(subject, shown.interval_notes, *_lines_or_dots(shown, keys, along, measures))
 
 
-def _group_names(ages: np.ndarray) -> list[str]:
-    """`0`, `1–14`, `15+`."""
-    ends = ages[1:] - (0 if (ages % 1).any() else 1)
-    closed = [f"{first:g}" if first == last else f"{first:g}–{last:g}" for first, last in zip(ages, ends)]
-    return [*closed, f"{ages[-1]:g}+"]
-
-
 def _part_names(shown: _Shown, part: str) -> dict[Any, str]:
     """By parameter or first age, in their order."""
     if part == "parameter":
         names = shown.keys[part].unique()
         return {name: parameter_words(shown.sheet.look, name, shown.about.parameters) for name in names}
-    ages = np.array(shown.about.groups, float)
-    present = set(shown.keys[part])
-    return {age: name for age, name in zip(shown.about.groups, _group_names(ages)) if age in present}
+    firsts, present = shown.about.groups, set(shown.keys[part])
+    in_whole_years, groups = not any(first % 1 for first in firsts), zip(firsts, [*firsts[1:], np.inf])
+    return {first: age_group_words(first, end, in_whole_years) for first, end in groups if first in present}
 
 
 def _bars(shown: _Shown, part: str) -> Any:

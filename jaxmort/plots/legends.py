@@ -65,12 +65,14 @@ def _free_corner(ax: "Axes", legend: Any) -> str | None:
 
     size = legend.get_window_extent().size + legend.borderaxespad * legend.prop.get_size() * ax.figure.dpi / 72
     width, height = size * _CLEARANCE / ax.bbox.size
-    marks = _marks(ax) if max(width, height) < 1 else None
-    for corner in _CORNERS if marks is not None else ():
+    if not max(width, height) < 1:
+        return None
+    marks = _marks(ax)
+    for corner in _CORNERS:
         box = Bbox.from_bounds(
             0 if "left" in corner else 1 - width, 0 if "lower" in corner else 1 - height, width, height
         )
-        if not any(path.intersects_bbox(box, filled) for path, filled in marks or ()):
+        if not any(path.intersects_bbox(box, filled) for path, filled in marks):
             return corner
     return None
 

@@ -220,8 +220,9 @@ class Sheet:
         found = {} if look.legend is False else legends.entries(self.axes, palette)
         if look.legend is not False and palette.guide == "bar":
             legends.colour_bar(self.axes, palette)
-        for ax in self.axes if look.legend is not False and palette.guide == "direct" else ():
-            legends.at_line_ends(ax)
+        if look.legend is not False and palette.guide == "direct":
+            for ax in self.axes:
+                legends.at_line_ends(ax)
         self._title_panels()
         if own:
             self._heading(title, notes, found)

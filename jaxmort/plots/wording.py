@@ -61,6 +61,14 @@ def quantity_words(
     return look.word(quantity, with_unit(words, kind.unit, unit))
 
 
+def age_group_words(first: float, end: float, in_whole_years: bool) -> str:
+    """`0`, `1–14` or `15+`. In whole years a group is named by the last year that it holds."""
+    if np.isinf(end):
+        return f"{first:g}+"
+    last = end - 1 if in_whole_years else end
+    return f"{first:g}" if first == last else f"{first:g}–{last:g}"
+
+
 def _at(age: float | None) -> str:
     return "" if age is None else f" at {age:g}" if age else " at age 0"
 

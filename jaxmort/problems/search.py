@@ -46,6 +46,7 @@ _SEARCH_ITERATIONS = 25  # for each of many starts, on average
 _LARGE_MIXTURE = 5  # components
 _REGROUPINGS, _REGROUPED_STARTS = 4, 256
 _MOST_LEAPS = 20
+# The fewest and the most descents in a block, and the most calls of a kernel for a block of quick fits.
 _FEWEST_DESCENTS, _BLOCK_DESCENTS, _BLOCK_CALLS = 256, 8192, 4
 _TO_THE_FLOOR, _ALONG_THE_FLOOR = 8, 50  # iterations after every leap, and then after the best
 
