@@ -104,14 +104,45 @@ def _padded(values: np.ndarray, capacity: int) -> np.ndarray:
     return padded
 
 
+class Chunks(NamedTuple):
+    """A batch in padded pieces of one shape, so that any number of rows reuses a compiled kernel.
+
+    A kernel's results are a list with an entry for each piece. They stay on the device until they are `joined`.
+    """
+
+    rows: list[Arrays]
+    shared: Arrays
+    counts: list[int]
+
+    @classmethod
+    def of(cls, batch: Batch, capacity: int) -> "Chunks":
+        firsts = range(0, max(batch.size, 1), capacity)
+        rows = [
+            {name: _padded(v[first : first + capacity], capacity) for name, v in batch.rows.items()} for first in firsts
+        ]
+        return cls(rows, batch.shared, [min(capacity, batch.size - first) for first in firsts])
+
+    def plus(self, **results: list[Any]) -> "Chunks":
+        rows = [held | {name: parts[i] for name, parts in results.items()} for i, held in enumerate(self.rows)]
+        return self._replace(rows=rows)
+
+    def launch(self, kernel: Compiled) -> list[Any]:
+        """Start `kernel(rows, shared, count)` on every piece, without waiting for it."""
+        return kernel.launch([(rows, self.shared, np.int32(count)) for rows, count in zip(self.rows, self.counts)])
+
+    def joined(self, results: list[Any]) -> Any:
+        """A kernel's results as NumPy arrays with a row per problem."""
+
+        def join(*parts: Any) -> np.ndarray:
+            return np.concatenate([np.asarray(part)[:count] for part, count in zip(parts, self.counts)])
+
+        return jax.tree.map(join, *results)
+
+
 def in_chunks(kernel: Compiled, capacity: int, batch: Batch) -> Any:
-    """Call `kernel(rows, shared, count)` on padded chunks of one shape, so that any number of rows reuses it."""
-    calls = []
-    for first in range(0, max(batch.size, 1), capacity):
-        rows = {name: _padded(values[first : first + capacity], capacity) for name, values in batch.rows.items()}
-        last = min(capacity, batch.size - first)
-        calls.append((rows, batch.shared, np.int32(last)))
-    return jax.tree.map(lambda *parts: np.concatenate([*parts[:-1], parts[-1][:last]]), *kernel.each(calls))
+    """`kernel(rows, shared, count)` for a whole batch."""
+    chunks = Chunks.of(batch, capacity)
+    return chunks.joined(chunks.launch(kernel))
 
 
 def blockwise(function: Callable[..., Any], model: Any, lanes: int, rows: Arrays, shared: Arrays, count: Any) -> Any:

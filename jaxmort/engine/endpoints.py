@@ -66,7 +66,8 @@ def _variances(data: Arrays) -> Any:
     return inverse_pair(data["information"], ~Bounds.of(data).touched(data["theta"]))
 
 
-def _appraisal(objective: Objective, data: Arrays) -> tuple[_Sums, Any]:
+def appraisal(objective: Objective, data: Arrays) -> tuple[_Sums, Any]:
+    """The kernel that judges an end point."""
     return _sums(objective, data), _variances(data)
 
 
@@ -78,25 +79,33 @@ def _large_sums(fit: LargeFit) -> _Sums:
     return _Sums(value, 2 * value, -value, np.nan)
 
 
-def _solution_at(theta: np.ndarray, objective: Objective, batch: Batch, found: Progress) -> Solution:
+def _judged(objective: Objective, batch: Batch, theta: np.ndarray, information: np.ndarray) -> tuple[_Sums, Any]:
+    """`appraisal` for a batch."""
     batch, large = batch.plus(theta=theta), is_large(objective, batch)
     if choice.chosen() and not large:
-        sums, variances = apply(_appraisal, objective, batch.plus(information=found.information))
-    else:
-        sums = stacked(map(_large_sums, large_fits(objective, batch))) if large else apply(_sums, objective, batch)
-        with np.errstate(all="ignore"):
-            at = Batch({"theta": theta, "information": found.information}, batch.shared)
-            variances = by_row(_variances(at.by_column()))
+        return apply(appraisal, objective, batch.plus(information=information))
+    sums = stacked(map(_large_sums, large_fits(objective, batch))) if large else apply(_sums, objective, batch)
+    with np.errstate(all="ignore"):
+        at = Batch({"theta": theta, "information": information}, batch.shared)
+        return sums, by_row(_variances(at.by_column()))
+
+
+def _solution(theta: np.ndarray, found: Progress, sums: _Sums, variances: np.ndarray) -> Solution:
     status = found.status.astype(np.int8)
     return Solution(theta.copy(), **sums._asdict(), variances=variances, status=status, iterations=found.iterations)
 
 
-def appraise(objective: Objective, batch: Batch, found: Progress) -> Solution:
-    """The end points with their deviances and rough covariances. A last step that proves worse is taken back."""
-    solution = _solution_at(found.trial, objective, batch, found)
+def appraise(objective: Objective, batch: Batch, found: Progress, judged: tuple[_Sums, Any] | None = None) -> Solution:
+    """The end points with their deviances and rough covariances. A last step that proves worse is taken back.
+
+    `judged` is the `appraisal` of `found.trial`, if that is known already.
+    """
+    solution = _solution(found.trial, found, *(judged or _judged(objective, batch, found.trial, found.information)))
     slack = ROUNDING * TOLERANCE * Noise.of(batch.rows).variance(found.value)
     back = np.flatnonzero((found.status == Status.CONVERGED) & ~(solution.value <= found.value + slack))
     if len(back):
         some = Progress(*(values[back] for values in found))
-        solution.put(back, _solution_at(some.theta, objective, batch.take(back), some))
+        solution.put(
+            back, _solution(some.theta, some, *_judged(objective, batch.take(back), some.theta, some.information))
+        )
     return solution

@@ -17,6 +17,7 @@ from jaxmort.engine.large import is_large, large_fits, sample
 from jaxmort.engine.objective import Approximable, Objective, Quadratic, quadratic_of
 from jaxmort.engine.scoring import Progress, Scoring, choose
 from jaxmort.engine.status import Status
+from jaxmort.engine.stopping import stopping_rule
 from jaxmort.programs import choice
 from jaxmort.programs.compiled import compiled
 from jaxmort.programs.plain import Plain
@@ -114,12 +115,16 @@ def needs_compiling(
     return worth_compiling(quadratic_of, objective, like.plus(theta=theta[:1]), runs * turns * blocks, turns, alone)
 
 
+def queue_shape(batch: Batch, size: int) -> tuple[int, int]:
+    """The capacity and the lanes of `work_queue` for problems of `size` coordinates."""
+    return shape_for(batch.rows | {"theta": np.empty((0, size))}, max(size // 3, 1))
+
+
 def minimise(
     method: Method, objective: Objective, batch: Batch, theta: np.ndarray, tolerance: float, max_iterations: int
 ) -> Any:
     """The `Progress` of every row of a batch at its end, as NumPy arrays."""
-    limits = {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
-    posed = Batch(batch.rows | {"theta": theta}, batch.shared | limits)
+    posed = Batch(batch.rows | {"theta": theta}, batch.shared | stopping_rule(tolerance, max_iterations))
     compiling = needs_compiling(method, objective, batch, theta, batch.size, USUAL_ITERATIONS)
     if isinstance(method, Scoring) and is_large(objective, batch):
         scales = Batch({name: posed.rows[name] for name in ("theta", "floor", "per_cell")}, posed.shared)
@@ -133,5 +138,5 @@ def minimise(
         kernel = in_numpy(quadratic_of, objective, batch.plus(theta=theta))
         assert kernel is not None
         return minimise_on_host(method, _InNumpy(kernel), posed)
-    capacity, lanes = shape_for(posed.rows, max(theta.shape[1] // 3, 1))
+    capacity, lanes = queue_shape(batch, theta.shape[1])
     return in_chunks(compiled(work_queue, method, objective, lanes), capacity, posed)

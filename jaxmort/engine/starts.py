@@ -16,6 +16,8 @@ from jaxmort.laws.parameter import Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.programs.plain import Axes, Axis
 
+_FIRST_DRAW = 0.55  # near the middle of a range, where a parameter of either sign would be 0
+
 
 @dataclass(frozen=True)
 class Starter:
@@ -38,6 +40,21 @@ class Starter:
         given |= {name: given[name] + data["origin"] for name in self.coordinates.ages if name in given}
         columns = [jnp.atleast_1d(jnp.asarray(given.get(name, np.nan), float)) for name in self.coordinates.free]
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=1) if columns else jnp.zeros((1, 0))
+
+    def first(self, data: Arrays) -> Array:
+        """The first of `Space.starts`, from a sketch and `Space.for_first`."""
+        value = jnp.where(jnp.isnan(data["given"]), self.values(data)[0], data["given"])
+        value = jnp.where(jnp.isfinite(value), value, data["drawn"])
+        return jnp.clip(_coordinates_of(value, self.coordinates, data["whole"], jnp), data["lower"], data["upper"])
+
+
+def _coordinates_of(values: Any, coordinates: Coordinates, whole: Any, xp: Any) -> Any:
+    """Starting values as coordinates. Shares that would leave nothing over are scaled down."""
+    shares = np.array([scale == "logit" for scale in coordinates.scales], bool)
+    if shares.any():
+        total = xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True)
+        values = xp.where(shares & (total >= whole), 0.9 * whole * values / (total + 1e-300), values)
+    return coordinates.theta(values, whole, xp)
 
 
 @cache
@@ -71,6 +88,11 @@ def _anywhere(p: Parameter, u: np.ndarray) -> np.ndarray:
         size = _between(1e-7, 2e2, u, "log")
         return p.lower + size if np.isfinite(p.lower) else p.upper - size
     return np.sign(u - 0.5) * _between(1e-4, 30, np.abs(2 * u - 1), "log")
+
+
+def _drawn(p: Parameter, u: np.ndarray) -> np.ndarray:
+    """Values that owe nothing to the data, for `u` between 0 and 1."""
+    return _between(*p.guess, u, p.link) if p.guess else _anywhere(p, u)
 
 
 class Space(NamedTuple):
@@ -113,13 +135,12 @@ class Space(NamedTuple):
         base = xp.where(np.isnan(self.given), from_data, self.given)[:, turn // 4 % offered]
         untouched = (turn % 4 == 0) & (turn < 4 * offered)
         points = low_discrepancy(count, len(self.parameters)).copy()
-        points[0] = 0.55
+        points[0] = _FIRST_DRAW
         # The spread grows over each run of four starts, from none at all where no range is declared.
         spread = (2 * points - 1) * (turn % 4 / 3)[:, None]
         columns = []
         for k, (p, scale) in enumerate(zip(self.parameters, self.coordinates.scales)):
-            drawn = _between(*p.guess, points[:, k], p.link) if p.guess else _anywhere(p, points[:, k])
-            value = base[..., k]
+            value, drawn = base[..., k], _drawn(p, points[:, k])
             if count == 1:
                 near = value
             elif scale == "log":
@@ -129,8 +150,10 @@ class Space(NamedTuple):
             columns.append(xp.where(xp.isfinite(value) & (untouched | (p.guess is None)), near, drawn))
         # Stored by parameter, so that NumPy's inner loops run over the many problems.
         values = xp.moveaxis(xp.stack(columns), 0, -1) if columns else base
-        shares = np.array([scale == "logit" for scale in self.coordinates.scales], bool)
-        if shares.any():
-            total = xp.sum(xp.where(shares, values, 0), axis=-1, keepdims=True)
-            values = xp.where(shares & (total >= self.whole), 0.9 * self.whole * values / (total + 1e-300), values)
-        return xp.clip(self.coordinates.theta(values, self.whole, xp), self.lower, self.upper)
+        return xp.clip(_coordinates_of(values, self.coordinates, self.whole, xp), self.lower, self.upper)
+
+    def for_first(self) -> Arrays:
+        """What `Starter.first` needs. As data, another `start` or other `bounds` compile nothing."""
+        drawn = np.array([_drawn(p, np.array(_FIRST_DRAW)) for p in self.parameters], float)
+        whole = np.float64(self.whole)
+        return {"given": self.given, "drawn": drawn, "whole": whole, "lower": self.lower, "upper": self.upper}

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxmort.engine.batches import Arrays, picked
 from jaxmort.engine.coordinates import LOG_LIMIT
 
@@ -50,6 +52,11 @@ class Noise(NamedTuple):
 def noise_floor(counts: bool, total: Any) -> Any:
     """`Noise.floor` from the `total` of the deaths or, under least squares, of the observed squares."""
     return 1 + _ROUNDING_OF_COUNTS * total if counts else _ROUNDING_OF_SQUARES * total
+
+
+def stopping_rule(tolerance: float, max_iterations: int) -> Arrays:
+    """The arrays that `Limits` takes beside those of a batch."""
+    return {"tolerance": np.float64(tolerance), "max_iterations": np.int32(max_iterations)}
 
 
 class Limits(NamedTuple):

@@ -22,6 +22,7 @@ from jaxmort.engine.endpoints import Solution, appraise
 from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
 from jaxmort.engine.runner import Runner, Task, cores
 from jaxmort.engine.scoring import Scoring
+from jaxmort.engine.single_start import solve_from_first
 from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
@@ -30,6 +31,7 @@ from jaxmort.engine.valleys import LEAPS, leaps
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import smaller_mixture
 from jaxmort.laws.mixtures import exchangeable
+from jaxmort.problems.neighbours import DONORS, donors_of
 from jaxmort.problems.preparation import prepare
 from jaxmort.problems.problem import Problem
 from jaxmort.programs.tracing import on_cpu
@@ -39,8 +41,7 @@ _RETRY_STARTS = 16  # the second round of a law with one start, which by default
 _SPARE_FITS, _USUAL_CELLS = 32, 128
 _MOST_FACTOR, _MOST_MULTIPLIED = 4, 128
 _BLIND_FACTOR = 32  # more starts for a law that takes none from the data
-_NEIGHBOURS, _STRANGERS, _LOANS = 5, 3, 3
-_MOST_COMPARED = 512  # fits whose distances are all found sooner than SciPy's tree is imported
+_LOANS = 3
 _REAL_GAIN = 100 * TOLERANCE  # in variances of `Noise`: less may be the same optimum again
 _SEARCH_ITERATIONS = 25  # for each of many starts, on average
 _LARGE_MIXTURE = 5  # components
@@ -198,15 +199,18 @@ class Search:
         self, name: str, plan: Plan, fits: np.ndarray, count: int, starts: Callable[[np.ndarray], Any]
     ) -> np.ndarray:
         """Solve some fits from `starts(block)`, keep what is better, and return the fits that improved."""
+
+        def task(block: np.ndarray) -> Task:
+            return partial(_solve_block, plan, self.problem.batch(block), starts(block), self.components)
+
+        return self._keep_better(name, self._blocks(fits, count), task)
+
+    def _keep_better(self, name: str, blocks: list[np.ndarray], task: Callable[[np.ndarray], Task]) -> np.ndarray:
+        """Run the `task` of each block, keep what is better, and return the fits that improved."""
         problem, best = self.problem, self.best
-        blocks = self._blocks(fits, count)
-
-        def prepare_block(number: int) -> Task:
-            return partial(_solve_block, plan, problem.batch(blocks[number]), starts(blocks[number]), self.components)
-
-        improved = [fits[:0]]
+        improved = [self.fits[:0]]
         label = f"{name} {len(self.components.own)} components" if self.components else name
-        results = self.runner.map(label, prepare_block, [len(block) for block in blocks])
+        results = self.runner.map(label, lambda number: task(blocks[number]), [len(block) for block in blocks])
         for arrays, block in zip(results, blocks):
             found, noise = Solution(**arrays), problem.noise(block)
             new, old = rank(found.value, found.status, noise), rank(best.value[block], best.status[block], noise)
@@ -217,8 +221,16 @@ class Search:
         return np.concatenate(improved)
 
     def _own(self, name: str, fits: np.ndarray, numbers: range, grow: Callable[..., Any] | None) -> np.ndarray:
+        if numbers == range(1) and self.runner.compiled and not (self.problem.groups or self.components):
+            return self._keep_better(name, self._blocks(fits, 1), self._from_first)
         starts = partial(own_starts, self.problem, self.starter, numbers=numbers, grow=grow)
         return self._stage(name, self.plan._replace(first_in_full=numbers.start == 0), fits, len(numbers), starts)
+
+    def _from_first(self, block: np.ndarray) -> Task:
+        problem = self.problem
+        rows, shared = problem.sketch(block)
+        sketch = Batch(rows, shared | problem.space.for_first())
+        return partial(solve_from_first, self.plan, problem.batch(block), self.starter, sketch)
 
     @cached_property
     def _smaller(self) -> "Search":
@@ -242,8 +254,8 @@ class Search:
         """Start each fit from the optima of the fits whose rates are most like its own, and of a few unlike it."""
         if len(self.fits) < 2:
             return
-        donors = np.zeros((len(self.problem.index), min(_NEIGHBOURS + _STRANGERS, len(self.fits) - 1)), int)
-        donors[self.fits] = self.fits[_donors(self.problem.sketch(self.fits), donors.shape[1])]
+        donors = np.zeros((len(self.problem.index), min(DONORS, len(self.fits) - 1)), int)
+        donors[self.fits] = self.fits[donors_of(self.problem.sketch(self.fits), donors.shape[1])]
         for turn in range(1, _LOANS + 1):
             fits = self.fits[np.isin(donors[self.fits], changed).any(axis=1)]
             # A donor with no news would only repeat itself. Its NaN start ends at once.
@@ -304,24 +316,3 @@ def own_starts(
     return _OwnStarts(
         starter, problem.space, problem.sketch(block), numbers, design.parameter_of, design.intercept[block], growth
     )
-
-
-def _nearest(points: np.ndarray, count: int) -> np.ndarray:
-    """For each point, the positions of the nearest others."""
-    if len(points) <= _MOST_COMPARED:
-        distances = np.sum((points[:, None] - points) ** 2, axis=2) - np.eye(len(points))
-        return np.argsort(distances, axis=1, kind="stable")[:, 1 : count + 1]
-    from scipy.spatial import KDTree
-
-    return KDTree(points).query(points, k=count + 1)[1][:, 1:]
-
-
-def _donors(sketch: Batch, count: int) -> np.ndarray:
-    """For each row, the nearest others by log rates in broad age groups, and then some evenly spaced ones."""
-    size, cells = sketch.rows["deaths"].shape
-    groups = np.unique((np.linspace(0, 1, 14)[:-1] ** 1.6 * cells).astype(int))
-    deaths, exposure = (np.add.reduceat(sketch.rows[name], groups, axis=1) for name in ("deaths", "exposure"))
-    shape = np.log((deaths + 0.5) / (exposure + 1))
-    near = _nearest(shape, _NEIGHBOURS if count == _NEIGHBOURS + _STRANGERS else count)
-    strides = 1 + (np.arange(1, count - near.shape[1] + 1) * 0.618 % 1 * (size - 1)).astype(int)
-    return np.column_stack([near, (np.arange(size)[:, None] + strides) % size])

@@ -103,10 +103,10 @@ class Compiled:
         self.signature = describe((function, static), self.knowns)
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.each([arguments])[0]
+        return jax.tree.map(np.asarray, self.launch([arguments])[0])
 
-    def each(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        """The results for several sets of arguments of the same shapes. All are sent off before any is waited for."""
+    def launch(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """Send off sets of arguments of the same shapes. The results are JAX's arrays, which may not be ready yet."""
         arguments, values = calls[0], [known.values for known in self.knowns]
         leaves, structure = jax.tree.flatten(arguments)
         shapes, device = tuple((leaf.shape, leaf.dtype) for leaf in leaves), _device()
@@ -123,7 +123,7 @@ class Compiled:
 
         with float64():
             executable = _executables.get((self.signature, structure, shapes, settings, device), make)
-            return jax.tree.map(np.asarray, [executable(call, values) for call in calls])
+            return [executable(call, values) for call in calls]
 
 
 @lru_cache(maxsize=256)

@@ -172,7 +172,7 @@ def test_kernels_lower_for_cuda(fit, monkeypatch):
     assert lanes >= 2048
     rows = {name: jax.ShapeDtypeStruct((capacity, *v.shape[1:]), v.dtype) for name, v in batch.rows.items()}
     shared = batch.shared | {"tolerance": np.float64(1e-7), "max_iterations": np.int32(9)}
-    kernels = [partial(batches.blockwise, function) for function in (endpoints._appraisal, covariance._hessians)]
+    kernels = [partial(batches.blockwise, function) for function in (endpoints.appraisal, covariance._hessians)]
     with float64():
         for kernel in (partial(work_queue, Scoring()), *kernels):
             exported = jax.export.export(jax.jit(partial(kernel, problem.objective, lanes)), platforms=["cuda"])(
