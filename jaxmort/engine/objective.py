@@ -204,7 +204,10 @@ class Schedule(Objective):
     def appraisal(self, theta: Array, data: Arrays) -> tuple[Array, Misfit]:
         (fitted, phi), cells = self.fitted(list(theta), data), Cells.of(data)
         fitted = once(fitted)
-        return self._value(fitted, phi, cells) + self.penalty(theta, data).value, self._misfit(fitted, phi, cells)[0]
+        misfit = self._misfit(fitted, phi, cells)[0]
+        is_deviance = not (self.loss.pooled or self.loss.saturated or self.loss.family == "laplace")
+        value = total(misfit.half_deviance) if is_deviance else self._value(fitted, phi, cells)
+        return value + self.penalty(theta, data).value, misfit
 
     def quadratic(self, theta: Array, data: Arrays) -> Quadratic:
         def compared(theta: Sequence[Array]) -> tuple[Array, Array]:
