@@ -19,7 +19,7 @@ from jaxmort.programs.tracing import on_cpu
 Arrays = dict[str, Any]
 Record = TypeVar("Record", bound=NamedTuple)
 
-MOST_IN_A_CALL = 2048  # problems, on a CPU
+_MOST_IN_A_CALL = 2048  # problems, on a CPU
 
 
 def picked(record: type[Record], data: Arrays) -> Record:
@@ -69,21 +69,32 @@ def shape_for(rows: Arrays, weight: int = 1) -> tuple[int, int]:
     work on a row relative to its size.
     """
     numbers = max(sum(math.prod(values.shape[1:]) for values in rows.values()), 1)
-    most, budget, lanes = (MOST_IN_A_CALL, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
+    most, budget, lanes = (_MOST_IN_A_CALL, 2**19, 32) if on_cpu() else (32768, 2**24, 4096)
     capacity = min(most, power_of_two(budget // numbers))
     return capacity, max(1, min(lanes, capacity // 16) // power_of_two(weight))
 
 
-def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
-    """Zeros that start on a 64-byte boundary, which XLA on a CPU reads in place instead of copying them."""
+def _aligned(allocate: Callable[..., np.ndarray], shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = allocate(size + 64, np.uint8)
     skip = -raw.ctypes.data % 64
     return raw[skip : skip + size].view(dtype).reshape(shape)
 
 
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Zeros that start on a 64-byte boundary, which XLA on a CPU reads in place instead of copying them."""
+    return _aligned(np.zeros, shape, dtype)
+
+
+def rows_to_fill(count: int, width: int) -> np.ndarray:
+    """Aligned rows without values. If they are many, zeros follow, so that a kernel's last call reads in place too."""
+    rows = _aligned(np.empty, (count + _MOST_IN_A_CALL * (count > _MOST_IN_A_CALL), width), np.float64)
+    rows[count:] = 0
+    return rows[:count]
+
+
 def _with_following(values: np.ndarray, capacity: int) -> np.ndarray | None:
-    """Rows of an array of `aligned_zeros` and the rows after them, without a copy; None if there are too few."""
+    """Rows of an aligned array and the rows after them, without a copy; None if there are too few."""
     raw = values.base
     if not (isinstance(raw, np.ndarray) and raw.dtype == np.uint8 and values.size and values.flags.c_contiguous):
         return None

@@ -39,7 +39,8 @@ def _too_wide(problem: Problem, variance: np.ndarray) -> np.ndarray:
 
 def undetermined(problem: Problem, solution: Solution) -> np.ndarray:
     """Fits by free parameters: whether the data leave one open, judged by the information at the optimum."""
-    variance = resolved(*np.einsum("frkk->rfk", solution.variances))
+    # Stored by parameter, so that NumPy's inner loops run over the many fits.
+    variance = resolved(*np.einsum("frkk->rkf", solution.variances).copy()).T
     variance[np.isnan(variance)] = np.inf
     if problem.least_squares:
         scale = solution.deviance / problem.n.clip(1) if not problem.has_curvature else dispersion(problem, solution)

@@ -38,7 +38,7 @@ class Solved:
         self.problem, self.solution = problem, solution
         self.undetermined = covariances.undetermined(problem, solution)
         belongs = np.eye(self.undetermined.shape[1])[problem.design.parameter_of]
-        self.at_bound = problem.bounds.touched(solution.theta) @ belongs > 0
+        self.at_bound = np.asfortranarray(problem.bounds.touched(np.asfortranarray(solution.theta)) @ belongs > 0)
         conditions = [(solution.status == Status.CONVERGED) & self.at_bound.any(axis=1), self.undetermined.any(axis=1)]
         self.status = np.select(conditions, [Status.AT_BOUND, Status.UNDETERMINED], solution.status).astype(np.int8)
         self._pairs: dict[str, np.ndarray] = {}

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxmort.data.container import Data
 from jaxmort.data.conversions import probabilities, rates
-from jaxmort.engine.batches import MOST_IN_A_CALL, Arrays, aligned_zeros
+from jaxmort.engine.batches import Arrays, rows_to_fill
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.observations import Cells, named
-from jaxmort.engine.runner import on_every_core
+from jaxmort.engine.runner import cores, on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
 from jaxmort.remedies import option
@@ -74,20 +74,26 @@ def _cumulative_hazards(data: Data, q: np.ndarray, first: np.ndarray) -> np.ndar
     return np.where(np.arange(q.shape[1]) < first[:, None], np.nan, total)
 
 
-def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _counts(data: Data, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
     if data.kind != "counts":
         raise InputError(
             f"the {loss.name} loss needs deaths and exposures, not {data.kind}; use " + option("loss", "log_rate")
         )
     deaths, exposure = data.values["deaths"], data.values["exposure"]
     if loss.family != "binomial":
-        return deaths, exposure, (exposure > 0) & (deaths >= 0)
+        return deaths, exposure
     widths = np.diff(data.edges)
     at_risk = exposure / widths + deaths / 2
     if "at_risk" in data.values:
         at_risk = np.where(np.isnan(data.values["at_risk"]), at_risk, data.values["at_risk"])
     # Everyone dies in an open cell, which therefore says nothing.
-    return deaths, at_risk, (at_risk > 0) & (deaths <= at_risk) & np.isfinite(widths)
+    return deaths, np.where(np.isfinite(widths), at_risk, 0)
+
+
+def _is_usable(observed: np.ndarray, weight: np.ndarray, loss: Loss) -> np.ndarray:
+    if not loss.counts:
+        return (weight > 0) & np.isfinite(observed) & np.isfinite(weight)
+    return (weight > 0) & (observed <= weight if loss.family == "binomial" else observed >= 0)
 
 
 def observe(data: Data, loss: Loss) -> Cells:
@@ -95,7 +101,7 @@ def observe(data: Data, loss: Loss) -> Cells:
     first = None
     with np.errstate(all="ignore"):
         if loss.counts:
-            observed, weight, usable = _counts(data, loss)
+            observed, weight = _counts(data, loss)
         else:
             closed = np.isfinite(np.diff(data.edges))
             if loss.target == "rate":
@@ -108,20 +114,26 @@ def observe(data: Data, loss: Loss) -> Cells:
                 before[np.arange(len(q)), first] = 0
                 value = np.exp(-before) * q if loss.target == "deaths" else np.where(closed, total, np.nan)
             observed, weight = loss.scale(value, np), np.where(np.isnan(value), 0, value**-loss.power)
-            usable = np.isfinite(observed) & np.isfinite(weight) & (weight > 0)
-    tasks = [partial(_padded, values, usable) for values in (observed, weight)]
-    observed, weight = on_every_core(tasks) if usable.size > _WORTH_THREADS else [task() for task in tasks]
-    return Cells(observed, weight, first=first)
+    return _padded(Cells(observed, weight, first=first), loss)
 
 
-def _padded(values: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    count, size = usable.shape
-    # Spare rows let the last call of a kernel read its rows in place, like the others.
-    spare = MOST_IN_A_CALL if count > MOST_IN_A_CALL else 0
-    result = aligned_zeros((count + spare, padded_size(size)))[:count]
-    result[:, :size] = values
-    result[np.divmod(np.flatnonzero(~usable), size)] = 0
-    return result
+def _padded(given: Cells, loss: Loss) -> Cells:
+    """A copy of one of the `padded_size`s, with zeros in the cells that cannot be used."""
+    count, size = given.weight.shape
+    observed, weight = (rows_to_fill(count, padded_size(size)) for _ in range(2))
+
+    def fill(rows: slice) -> None:
+        for copy, values in ((observed, given.observed), (weight, given.weight)):
+            copy[rows, :size], copy[rows, size:] = values[rows], 0
+        unusable = np.flatnonzero(~_is_usable(observed[rows], weight[rows], loss))
+        observed[rows].reshape(-1)[unusable] = weight[rows].reshape(-1)[unusable] = 0
+
+    if weight.size > _WORTH_THREADS:
+        share = -(-count // cores())
+        on_every_core([partial(fill, slice(first, first + share)) for first in range(0, count, share)])
+    else:
+        fill(slice(None))
+    return given._replace(observed=observed, weight=weight)
 
 
 def countable_cells(data: Data) -> np.ndarray:
