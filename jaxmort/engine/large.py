@@ -13,7 +13,7 @@ import numpy as np
 from jaxmort.engine.batches import Arrays, Batch, apply, evaluate
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.objective import Objective, Quadratic, quadratic_of
-from jaxmort.engine.runner import on_every_core
+from jaxmort.engine.threads import on_every_core
 
 _MOST_IN_LANES = 2048  # members whose sums take too little time to pay for a step on the host
 

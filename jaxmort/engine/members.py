@@ -13,7 +13,7 @@ from jax import Array
 from jaxmort.engine.batches import Arrays, Batch, apply, shape_for
 from jaxmort.engine.joint import Joint, JointSchedules
 from jaxmort.engine.objective import Misfit, Objective, Quadratic, quadratic_of
-from jaxmort.engine.runner import on_every_core
+from jaxmort.engine.threads import on_every_core
 from jaxmort.programs import choice
 from jaxmort.programs.plain import Axes
 

@@ -1,85 +1,17 @@
 """Spreading chunks of work over cores, devices or an executor, with a checkpoint and a progress bar."""
 
-import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import cache, partial
-from itertools import count, islice, repeat
-from threading import get_ident, local
+from functools import partial
+from itertools import islice
 from typing import Any
 
-import jax
-
-from jaxmort.engine.batches import Arrays
 from jaxmort.engine.checkpoint import Checkpoint
 from jaxmort.engine.remote import Shipment
+from jaxmort.engine.threads import Task, local_workers, own_threads, run_chunks, users_device
 from jaxmort.errors import FitWarning, InputError, warn
-from jaxmort.programs import choice
-from jaxmort.programs.tracing import backend, on_cpu
-
-Task = Callable[[], Any]
-
-_thread, _turns = local(), count()
-_working: set[int] = set()  # the threads that have a chunk
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def local_workers() -> int:
-    """Enough threads to keep every core or accelerator solving while one more chunk is prepared."""
-    if not on_cpu():
-        return 2 * jax.local_device_count(backend())
-    return max(cores() + 1, jax.local_device_count(backend()))
-
-
-def _users_device() -> Any:
-    """What the user has chosen with `jax.default_device`, if anything. That holds in their own thread only."""
-    return getattr(_thread, "wanted", jax.default_device.value)
-
-
-def _on_own_device(task: Task, compiled: bool | None, wanted: Any) -> Arrays:
-    """Run a task on the device that is `wanted`, or else on the one that this thread was dealt."""
-    device = wanted = _users_device() if wanted is None else wanted
-    if device is None and compiled is not False:
-        if not hasattr(_thread, "device"):
-            _thread.device = jax.local_devices()[next(_turns) % jax.local_device_count()]
-        device = _thread.device
-    outermost = not hasattr(_thread, "wanted")
-    _thread.wanted = wanted
-    try:
-        with jax.default_device(device), choice.compiling(compiled):
-            return task()
-    finally:
-        if outermost:
-            del _thread.wanted
-
-
-@cache
-def _helpers() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(local_workers(), "jaxmort-block")
-
-
-def on_every_core(tasks: Sequence[Task]) -> list[Any]:
-    """The results of the short tasks of one chunk, shared out unless other chunks keep the cores busy."""
-    if 2 * len(_working) > local_workers():
-        return [task() for task in tasks]
-    return list(_helpers().map(_on_own_device, tasks, repeat(choice.chosen()), repeat(_users_device())))
-
-
-def _run_chunk(task: Task, compiled: bool | None, wanted: Any) -> Arrays:
-    _working.add(get_ident())
-    try:
-        return _on_own_device(task, compiled, wanted)
-    finally:
-        _working.discard(get_ident())
-
-
-def _run_chunks(tasks: list[Task], compiled: bool | None, wanted: Any = None) -> list[Arrays]:
-    return [_run_chunk(task, compiled, wanted) for task in tasks]
 
 
 @dataclass(frozen=True)
@@ -124,7 +56,7 @@ class Runner:
     ) -> list[Any]:
         results = {number: self.checkpoint and self.checkpoint.get(f"{name}-{number}") for number in numbers}
         tasks = {number: prepare(number) for number, stored in results.items() if stored is None}
-        run = partial(_run_chunks, list(tasks.values()), self.compiled)
+        run = partial(run_chunks, list(tasks.values()), self.compiled)
         if self.executor is None or not tasks:
             found = run(device)
         elif isinstance(self.executor, ThreadPoolExecutor):
@@ -140,7 +72,7 @@ class Runner:
     def map(self, name: str, prepare: Callable[[int], Task], sizes: Sequence[int]) -> Iterator[Any]:
         """The results of the tasks `prepare(0)`, `prepare(1)`, ... in order. `sizes` count the fits in each."""
         sent = Shipment(self.executor)
-        compute = partial(self._compute, name, prepare, sent, _users_device())
+        compute = partial(self._compute, name, prepare, sent, users_device())
         if len(sizes) <= 1 and not self.progress and not self.repeatable:
             yield from compute(range(len(sizes)))
             return
@@ -155,19 +87,19 @@ class Runner:
         bar = tqdm(
             desc=name, total=sum(sizes), unit=" fits", unit_scale=True, disable=hidden, delay=0 if self.progress else 2
         )
-        pool = ThreadPoolExecutor(width, "jaxmort")
         pending: deque[Future[list[Any]]] = deque()
-        try:
-            for numbers in bundles:
-                ahead = islice(waiting, 8 * width - len(pending))
-                pending.extend(pool.submit(compute, later) for later in ahead)
-                yield from pending.popleft().result()
-                bar.update(sum(sizes[number] for number in numbers))
-        finally:
-            # After Ctrl-C, this process's chunks under way still finish and reach the checkpoint.
-            pool.shutdown(wait=self.executor is None, cancel_futures=True)
-            sent.cancel()
-            bar.close()
+        with bar, own_threads(width) as pool:
+            try:
+                for numbers in bundles:
+                    ahead = islice(waiting, 8 * width - len(pending))
+                    pending.extend(pool.submit(compute, later) for later in ahead)
+                    yield from pending.popleft().result()
+                    bar.update(sum(sizes[number] for number in numbers))
+            except BaseException:
+                # After Ctrl-C, this process's chunks under way still finish and reach the checkpoint.
+                pool.shutdown(wait=self.executor is None, cancel_futures=True)
+                sent.cancel()
+                raise
         sent.report()
         if self.checkpoint and (failure := self.checkpoint.failure):
             self.checkpoint.failure = None

@@ -12,8 +12,9 @@ from jaxmort.engine.bordered import Bordered
 from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.panel import Panel, solve
 from jaxmort.engine.ridges import WIDEST
-from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.runner import Runner
 from jaxmort.engine.status import Status
+from jaxmort.engine.threads import Task
 from jaxmort.errors import FitWarning, InputError, OverdispersionWarning, quietly, warn
 from jaxmort.inference import contradictions, queries
 from jaxmort.inference.cohort_covariance import eliminate

@@ -14,8 +14,9 @@ from jaxmort.engine.effects import Spread
 from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.joint import Joint
 from jaxmort.engine.ridges import WIDEST
-from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.runner import Runner
 from jaxmort.engine.status import Status
+from jaxmort.engine.threads import Task
 from jaxmort.errors import InputError
 from jaxmort.inference import contradictions, queries, standard_noise
 from jaxmort.inference.populations import Offsets, Populations, Slopes, fitted_populations, new_populations

@@ -13,9 +13,10 @@ from jaxmort.data.container import Data
 from jaxmort.engine.batches import Arrays, Batch
 from jaxmort.engine.descent import Plan, descend
 from jaxmort.engine.lanes import USUAL_ITERATIONS
-from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.runner import Runner
 from jaxmort.engine.starts import Starter
 from jaxmort.engine.status import Status, is_converged
+from jaxmort.engine.threads import Task
 from jaxmort.inference.relabelling import Relabeller
 from jaxmort.inference.resampling import Sampler, Scheme, rewound, stream_keys
 from jaxmort.inference.solved import Solved

@@ -10,7 +10,7 @@ from jaxmort.data.conversions import probabilities, rates
 from jaxmort.engine.batches import Arrays, rows_to_fill
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.observations import Cells, named
-from jaxmort.engine.runner import cores, on_every_core
+from jaxmort.engine.threads import cores, on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
 from jaxmort.remedies import option

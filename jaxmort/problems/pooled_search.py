@@ -10,8 +10,9 @@ from jaxmort.engine.batches import worth_compiling
 from jaxmort.engine.effects import Effects, Pool, Spread, unpacked
 from jaxmort.engine.endpoints import Solution
 from jaxmort.engine.objective import quadratic_of
-from jaxmort.engine.runner import Runner, Task
+from jaxmort.engine.runner import Runner
 from jaxmort.engine.status import Status
+from jaxmort.engine.threads import Task
 from jaxmort.engine.variation import TYPICAL_SD
 from jaxmort.laws import topals
 from jaxmort.laws.forms import Topals

@@ -20,13 +20,14 @@ from jaxmort.engine.components import Components
 from jaxmort.engine.descent import Plan, descend, rank
 from jaxmort.engine.endpoints import Solution, appraise
 from jaxmort.engine.lanes import USUAL_ITERATIONS, Method, needs_compiling
-from jaxmort.engine.runner import Runner, Task, cores
+from jaxmort.engine.runner import Runner
 from jaxmort.engine.scoring import Scoring
 from jaxmort.engine.single_start import solve_from_first
 from jaxmort.engine.spikes import Spikes
 from jaxmort.engine.starts import Space, Starter
 from jaxmort.engine.status import Status
 from jaxmort.engine.stopping import TOLERANCE, Bounds
+from jaxmort.engine.threads import Task, cores
 from jaxmort.engine.valleys import LEAPS, leaps
 from jaxmort.errors import InputError
 from jaxmort.laws.catalogue import smaller_mixture
