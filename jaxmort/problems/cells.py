@@ -1,6 +1,5 @@
 """From data to the arrays that a loss compares."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,9 @@ from jaxmort.data.conversions import probabilities, rates
 from jaxmort.engine.batches import Arrays, rows_to_fill
 from jaxmort.engine.objective import Layout
 from jaxmort.engine.observations import Cells, named
-from jaxmort.engine.threads import cores, on_every_core
 from jaxmort.errors import InputError
 from jaxmort.losses import Loss
 from jaxmort.remedies import option
-
-_WORTH_THREADS = 2**18  # cells, whose copies take milliseconds
 
 
 def padded_size(cells: int) -> int:
@@ -121,18 +117,10 @@ def _padded(given: Cells, loss: Loss) -> Cells:
     """A copy of one of the `padded_size`s, with zeros in the cells that cannot be used."""
     count, size = given.weight.shape
     observed, weight = (rows_to_fill(count, padded_size(size)) for _ in range(2))
-
-    def fill(rows: slice) -> None:
-        for copy, values in ((observed, given.observed), (weight, given.weight)):
-            copy[rows, :size], copy[rows, size:] = values[rows], 0
-        unusable = np.flatnonzero(~_is_usable(observed[rows], weight[rows], loss))
-        observed[rows].reshape(-1)[unusable] = weight[rows].reshape(-1)[unusable] = 0
-
-    if weight.size > _WORTH_THREADS:
-        share = -(-count // cores())
-        on_every_core([partial(fill, slice(first, first + share)) for first in range(0, count, share)])
-    else:
-        fill(slice(None))
+    for copy, values in ((observed, given.observed), (weight, given.weight)):
+        copy[:, :size], copy[:, size:] = values, 0
+    unusable = np.flatnonzero(~_is_usable(observed, weight, loss))
+    observed.reshape(-1)[unusable] = weight.reshape(-1)[unusable] = 0
     return given._replace(observed=observed, weight=weight)
 
 
