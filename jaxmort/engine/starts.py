@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmort.engine.batches import Arrays
+from jaxmort.engine.batches import Arrays, Batch
 from jaxmort.engine.coordinates import Coordinates
 from jaxmort.laws.freezing import start_fingerprint
 from jaxmort.laws.law import Law
@@ -16,7 +16,14 @@ from jaxmort.laws.parameter import Parameter
 from jaxmort.laws.sketch import Sketch
 from jaxmort.programs.plain import Axes, Axis
 
-_FIRST_DRAW = 0.55  # near the middle of a range, where a parameter of either sign would be 0
+_FIRST_DRAW = 0.55  # beside the middle, where a parameter of either sign would be 0
+
+
+class Offers(NamedTuple):
+    """`Starter.values`, and the first of the `Space.starts` that follow from them."""
+
+    values: Any
+    first: Any
 
 
 @dataclass(frozen=True)
@@ -41,11 +48,13 @@ class Starter:
         columns = [jnp.atleast_1d(jnp.asarray(given.get(name, np.nan), float)) for name in self.coordinates.free]
         return jnp.stack(jnp.broadcast_arrays(*columns), axis=1) if columns else jnp.zeros((1, 0))
 
-    def first(self, data: Arrays) -> Array:
-        """The first of `Space.starts`, from a sketch and `Space.for_first`."""
-        value = jnp.where(jnp.isnan(data["given"]), self.values(data)[0], data["given"])
-        value = jnp.where(jnp.isfinite(value), value, data["drawn"])
-        return jnp.clip(_coordinates_of(value, self.coordinates, data["whole"], jnp), data["lower"], data["upper"])
+    def offers(self, data: Arrays) -> Offers:
+        """The kernel of the starts, for a sketch that has been through `Space.posed`."""
+        values = self.values(data)
+        first = jnp.where(jnp.isnan(data["given"]), values[0], data["given"])
+        first = jnp.where(jnp.isfinite(first), first, data["drawn"])
+        theta = _coordinates_of(first, self.coordinates, data["whole"], jnp)
+        return Offers(values, jnp.clip(theta, data["lower"], data["upper"]))
 
 
 def _coordinates_of(values: Any, coordinates: Coordinates, whole: Any, xp: Any) -> Any:
@@ -152,8 +161,8 @@ class Space(NamedTuple):
         values = xp.moveaxis(xp.stack(columns), 0, -1) if columns else base
         return xp.clip(_coordinates_of(values, self.coordinates, self.whole, xp), self.lower, self.upper)
 
-    def for_first(self) -> Arrays:
-        """What `Starter.first` needs. As data, another `start` or other `bounds` compile nothing."""
+    def posed(self, sketch: Batch) -> Batch:
+        """A sketch with what `Starter.offers` needs of the space. As data, another `start` compiles nothing."""
         drawn = np.array([_drawn(p, np.array(_FIRST_DRAW)) for p in self.parameters], float)
-        whole = np.float64(self.whole)
-        return {"given": self.given, "drawn": drawn, "whole": whole, "lower": self.lower, "upper": self.upper}
+        first = {"given": self.given, "drawn": drawn, "whole": np.float64(self.whole)}
+        return Batch(sketch.rows, sketch.shared | first | {"lower": self.lower, "upper": self.upper})

@@ -29,7 +29,7 @@ def _probe(problem: Problem, fit: int) -> tuple[np.ndarray, Arrays, str]:
     starter, fits = Starter.of(problem.law, problem.space.coordinates), np.array([fit])
     sketch = problem.sketch(fits)
     with compiling(False):
-        theta = problem.space.starts(apply(Starter.values, starter, sketch), 1)[0, 0]
+        theta = apply(Starter.offers, starter, problem.space.posed(sketch)).first[0]
     x = np.unique(np.ravel((sketch.shared | sketch.rows)["x"])[sketch.rows["exposure"][0] > 0])
     fixed = (
         problem.members["fixed"][np.argmax(problem.fit_of == fit)] if problem.options.swept else problem.shared["fixed"]

@@ -131,8 +131,8 @@ class _OwnStarts:
     grow: Callable[[np.ndarray], np.ndarray] | None
 
     def __call__(self) -> np.ndarray:
-        starts = self.space.starts(apply(Starter.values, self.starter, self.sketch), self.numbers.stop)
-        starts = starts[:, self.numbers.start :]
+        offers = apply(Starter.offers, self.starter, self.space.posed(self.sketch))
+        starts = self.space.starts(offers.values, self.numbers.stop)[:, self.numbers.start :]
         return (self.grow(starts) if self.grow else starts)[..., self.parameter_of] * self.intercept[:, None]
 
 
@@ -228,10 +228,8 @@ class Search:
         return self._stage(name, self.plan._replace(first_in_full=numbers.start == 0), fits, len(numbers), starts)
 
     def _from_first(self, block: np.ndarray) -> Task:
-        problem = self.problem
-        rows, shared = problem.sketch(block)
-        sketch = Batch(rows, shared | problem.space.for_first())
-        return partial(solve_from_first, self.plan, problem.batch(block), self.starter, sketch)
+        batch, sketch = self.problem.batch(block), self.problem.space.posed(self.problem.sketch(block))
+        return partial(solve_from_first, self.plan, batch, self.starter, sketch)
 
     @cached_property
     def _smaller(self) -> "Search":

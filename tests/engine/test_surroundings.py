@@ -3,11 +3,12 @@
 import io
 import os
 import signal
+import subprocess
 import sys
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from threading import Thread
+from threading import Barrier, Thread, current_thread
 from threading import enumerate as threads
 
 import numpy as np
@@ -18,6 +19,8 @@ import jaxmort as jm
 from jaxmort.cli.app import main
 from jaxmort.engine import remote
 from jaxmort.engine.checkpoint import Checkpoint
+from jaxmort.engine.runner import Runner
+from jaxmort.engine.threads import local_workers
 
 
 def wait_until(condition):
@@ -94,3 +97,47 @@ def test_a_table_is_utf_8_under_any_code_page(women_2012, tmp_path, monkeypatch)
     assert main(["lifetable", str(tmp_path / "in.csv"), "--by", "region"]) == 0
     sys.stdout.flush()
     assert set(pd.read_csv(io.BytesIO(sys.stdout.buffer.getvalue()))["region"]) == {"Łódź"}
+
+
+def test_threads_serve_the_next_job_but_never_two_at_once():
+    def threads_of(task):
+        return set(Runner(compiled=False).map("job", lambda number: task, [1] * width))
+
+    def own_thread():
+        together.wait(timeout=30)
+        return current_thread()
+
+    width = local_workers()
+    together = Barrier(width)
+    first = threads_of(own_thread)
+    assert threads_of(own_thread) == first
+    assert len(first) == width
+
+    def with_inner_job():
+        """Every thread of the outer job is taken, so an inner one that waited for them would never end."""
+        own_thread()
+        return frozenset(threads_of(current_thread))
+
+    assert all(inner.isdisjoint(first) for inner in threads_of(with_inner_job))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_gets_threads_of_its_own():
+    script = """
+import os, signal
+from jaxmort.engine.runner import Runner
+from jaxmort.engine.threads import on_every_core
+from jaxmort.programs.choice import compiling
+
+def work():
+    with compiling(False):
+        helped = on_every_core([lambda: 1] * 99)
+    return sum(helped) + sum(Runner(compiled=False).map("job", lambda number: lambda: 1, [1] * 99))
+
+assert work() == 198
+if os.fork() == 0:
+    signal.alarm(30)
+    os._exit(work())
+assert os.waitstatus_to_exitcode(os.wait()[1]) == 198
+"""
+    subprocess.run([sys.executable, "-W", "ignore", "-c", script], check=True)
