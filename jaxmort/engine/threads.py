@@ -19,7 +19,7 @@ Task = Callable[[], Any]
 
 _thread, _turns = local(), count()
 _working: set[int] = set()  # the threads that have a chunk
-_idle: dict[int, ThreadPoolExecutor] = {}  # by their number of threads
+_idle: dict[int, ThreadPoolExecutor] = {}  # the pool that the last job left, by its number of threads
 
 
 def cores() -> int:

@@ -37,9 +37,8 @@ class Solved:
     def __init__(self, problem: Problem, solution: Solution) -> None:
         self.problem, self.solution = problem, solution
         self.undetermined = covariances.undetermined(problem, solution)
-        # Stored by parameter, like `undetermined`.
         belongs = np.eye(self.undetermined.shape[1])[problem.design.parameter_of]
-        touched = problem.bounds.touched(np.asfortranarray(solution.theta))
+        touched = problem.bounds.touched(np.asfortranarray(solution.theta))  # stored by parameter, like `undetermined`
         self.at_bound = (belongs.T @ touched.T > 0).T
         conditions = [(solution.status == Status.CONVERGED) & self.at_bound.any(axis=1), self.undetermined.any(axis=1)]
         self.status = np.select(conditions, [Status.AT_BOUND, Status.UNDETERMINED], solution.status).astype(np.int8)

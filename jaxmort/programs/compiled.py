@@ -95,7 +95,7 @@ def _compile(function: Callable[..., Any], arguments: Any, key: Any) -> Any:
 
 
 class Compiled:
-    """A function with its leading arguments fixed. It is compiled for the shapes of the others, and returns NumPy."""
+    """A function with its leading arguments fixed. It is compiled for the shapes of the others."""
 
     def __init__(self, function: Callable[..., Any], static: tuple[Hashable, ...]) -> None:
         self.function, self.static = function, static
@@ -103,6 +103,7 @@ class Compiled:
         self.signature = describe((function, static), self.knowns)
 
     def __call__(self, *arguments: Any) -> Any:
+        """The results as NumPy arrays."""
         return jax.tree.map(np.asarray, self.launch([arguments])[0])
 
     def launch(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
