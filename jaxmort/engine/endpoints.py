@@ -105,7 +105,6 @@ def appraise(objective: Objective, batch: Batch, found: Progress, judged: tuple[
     back = np.flatnonzero((found.status == Status.CONVERGED) & ~(solution.value <= found.value + slack))
     if len(back):
         some = Progress(*(values[back] for values in found))
-        solution.put(
-            back, _solution(some.theta, some, *_judged(objective, batch.take(back), some.theta, some.information))
-        )
+        before = _judged(objective, batch.take(back), some.theta, some.information)
+        solution.put(back, _solution(some.theta, some, *before))
     return solution

@@ -20,7 +20,7 @@ from jaxmort.engine.members import Members
 from jaxmort.engine.objective import Quadratic
 from jaxmort.engine.scoring import Progress, Scoring
 from jaxmort.engine.status import Status
-from jaxmort.engine.stopping import Bounds
+from jaxmort.engine.stopping import Bounds, stopping_rule
 from jaxmort.engine.variation import Variation, information_on, prior, square_root
 
 # The outer objective depends on the modes to the first order, so they are found far more exactly than it is.
@@ -111,7 +111,7 @@ class Marginal:
     def _descend(self, conditional: _Conditional, groups: np.ndarray, start: np.ndarray) -> Progress:
         far = np.full(start.shape[1], np.inf)
         rows = {"theta": start, "group": groups, "floor": self.floor[groups], "per_cell": np.zeros(len(groups))}
-        limits = {"tolerance": _MODE_TOLERANCE, "max_iterations": _MODE_ITERATIONS}
+        limits = stopping_rule(_MODE_TOLERANCE, _MODE_ITERATIONS)
         bounds = Bounds(-far, far, np.full(len(far), _MODE_REACH))
         return minimise_on_host(Scoring(), conditional, Batch(rows, bounds._asdict() | limits))
 
@@ -198,6 +198,6 @@ class Marginal:
         """The end of a descent from β and ψ, whose coordinates follow each other. `bounds` are those of β."""
         others = -np.inf, np.inf, _PSI_REACH
         limits = Bounds(*(np.append(given, np.full(len(psi), other)) for given, other in zip(bounds, others)))._asdict()
-        limits |= {"tolerance": _OUTER_TOLERANCE, "max_iterations": max_iterations}
+        limits |= stopping_rule(_OUTER_TOLERANCE, max_iterations)
         rows = {"theta": np.append(beta, psi)[None], "floor": self.floor.max(keepdims=True), "per_cell": np.zeros(1)}
         return Progress(*(part[0] for part in minimise_on_host(Scoring(), self, Batch(rows, limits))))

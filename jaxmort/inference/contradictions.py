@@ -9,7 +9,7 @@ from jaxmort.errors import FitWarning, OverdispersionWarning, warn
 from jaxmort.inference import rate_noise
 from jaxmort.inference.cellwise import contributions
 from jaxmort.inference.covariance import dispersion
-from jaxmort.problems.overdispersion import dispersion_of_sparse, is_overdispersed
+from jaxmort.problems.overdispersion import dispersion_by_chance, dispersion_of_sparse, is_overdispersed
 from jaxmort.problems.problem import Problem
 from jaxmort.remedies import either, feature, option
 
@@ -48,9 +48,8 @@ def _is_sparse(problem: Problem) -> np.ndarray:
 
 
 def _too_smooth(problem: Problem, solution: Solution, spread: np.ndarray) -> np.ndarray:
-    """By fit, a dispersion low beyond chance, by Wilson and Hilferty's cube root of χ², and enough to matter."""
-    noise = np.sqrt(2 / (9 * np.maximum(problem.n - problem.size, 1)))
-    limit = np.minimum(_SMOOTHER, (1 - _ONCE_IN_TEN_THOUSAND * noise) ** 3)
+    """By fit, a dispersion low beyond chance, and enough to matter."""
+    limit = np.minimum(_SMOOTHER, dispersion_by_chance(-_ONCE_IN_TEN_THOUSAND, problem.n - problem.size))
     low = is_converged(solution.status) & (spread > _EXACT) & (spread < limit)
     return low & ~_is_sparse(problem) if low.any() else low
 

@@ -259,10 +259,7 @@ def draw(
     sheet.panel_keys = [spelling_of(key, keys) for key in sheet.panel_keys]
     estimates = Estimates(*table.reindex(columns=about.columns).to_numpy(float).T)
     shown = _Shown(about, keys, estimates, sheet).take(np.flatnonzero(matching(keys, wanted | dict(select or {}))))
-    try:
+    with sheet.closed_on_error():
         if about.shows == "expected":
             return actual_over_expected(*shown)
         return (_contrast if about.shows in ("difference", "ratio") else _decomposition)(shown, along)
-    except Exception:
-        sheet.discard()
-        raise

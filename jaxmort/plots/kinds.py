@@ -127,11 +127,8 @@ def draw(result: Fit | Bootstrap, kind: Any = None, *, select: Mapping[str, Any]
     for key, values in {**wanted, **(select or {})}.items():
         if key in sheet.panel_keys and isinstance(values, list | tuple):
             selected = selected.in_order(key, values)
-    try:
+    with sheet.closed_on_error():
         return figure(selected, sheet, **options)
-    except Exception:
-        sheet.discard()
-        raise
 
 
 def prediction(result: Fit | Bootstrap, quantity: str, ages: list[float] | None, options: dict[str, Any]) -> Any:

@@ -1,6 +1,7 @@
 """A figure from its empty panels to its last label. Every kind of plot opens a `Sheet`, draws and finishes it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from textwrap import fill
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -233,12 +234,17 @@ class Sheet:
             canvas.headed(self.axes[0], look.title or first or title, notes, **self._font())
         return self._result()
 
-    def discard(self) -> None:
-        """Close the figure, if it is not the user's."""
-        if self.panels and self.given is None:
-            from matplotlib import pyplot
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """Leave no half-drawn figure behind, unless it is the user's."""
+        try:
+            yield
+        except Exception:
+            if self.panels and self.given is None:
+                from matplotlib import pyplot
 
-            pyplot.close(self.axes[0].figure)  # type: ignore[arg-type]
+                pyplot.close(self.axes[0].figure)  # type: ignore[arg-type]
+            raise
 
     def _result(self) -> Any:
         if len(self.panels) == 1 and not self.panel_keys:

@@ -41,7 +41,7 @@ def draw(
     drawn = chosen.iloc[np.sort(np.concatenate(some))]
     ages, values = table.index.get_level_values("age"), table.reindex(columns=["estimate", "lower", "upper"]).to_numpy()
     banded = level is not None and not sheet.is_crowded(drawn) and bool(np.isfinite(values[:, 1:]).any())
-    try:
+    with sheet.closed_on_error():
         for panel, rows, _ in sheet.open(drawn, list(keys)):
             for row in rows:
                 own, style = curve_of == drawn.index[row], sheet.style(row)
@@ -56,6 +56,3 @@ def draw(
         return sheet.finish(
             "Observed survival", notes, sheet.look.word("age", with_unit("Age", "age", unit)), "Share alive"
         )
-    except Exception:
-        sheet.discard()
-        raise

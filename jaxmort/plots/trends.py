@@ -137,9 +137,8 @@ def coefficients(selected: Selection, sheet: Sheet, *, level: float | None = 0.9
     if level is None:
         estimates = Estimates(estimates.value, *np.full((2, len(found)), np.nan))
     names = [f"{name}: {term}" for name, term in zip(table.pop("parameter"), table["term"])]
-    table = table.assign(term=names).iloc[np.argsort(order := codes(table.assign(term=names), ["term"]), kind="stable")]
-    measure = charts.Measure(
-        "Coefficient, on the scale of its link", estimates.part(np.argsort(order, kind="stable")), reference=0
-    )
-    labels = charts.dots(sheet, table, list(table), [measure], sort=False)
+    table = table.assign(term=names)
+    order = np.argsort(codes(table, ["term"]), kind="stable")
+    measure = charts.Measure("Coefficient, on the scale of its link", estimates.part(order), reference=0)
+    labels = charts.dots(sheet, table.iloc[order], list(table), [measure], sort=False)
     return sheet.finish(selected.fit.law.title, selected.band_notes(level, method), *labels)

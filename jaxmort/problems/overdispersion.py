@@ -26,7 +26,11 @@ def dispersion_of_sparse(excess: np.ndarray, mean: np.ndarray, chance: Any) -> t
     return 1 + surplus / np.maximum(freedom, 1), freedom
 
 
+def dispersion_by_chance(z: float, freedom: Any) -> np.ndarray:
+    """The quantile of the dispersion that matches the normal's `z`, by Wilson and Hilferty's cube root of χ²."""
+    return (1 + z * np.sqrt(2 / (9 * np.maximum(freedom, 1)))) ** 3
+
+
 def is_overdispersed(dispersion: Any, freedom: Any) -> np.ndarray:
-    """Beyond chance, by Wilson and Hilferty's cube root of χ², and enough to matter."""
-    by_chance = (1 + _ONCE_IN_A_THOUSAND * np.sqrt(2 / (9 * np.maximum(freedom, 1)))) ** 3
-    return dispersion > np.maximum(_WORTH_A_WARNING, by_chance)
+    """Beyond chance, and enough to matter."""
+    return dispersion > np.maximum(_WORTH_A_WARNING, dispersion_by_chance(_ONCE_IN_A_THOUSAND, freedom))
